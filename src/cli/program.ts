@@ -1,16 +1,15 @@
 // Declares the commands. Each loads its code only when it runs, so that `--help` and small sends start fast.
-import { createRequire } from 'node:module';
+import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
 
-/** Runs `commands/MODULE.js`: its export `name` gets the command's arguments, then its options. */
 function runs(module: string, name = 'run'): (...values: unknown[]) => Promise<void> {
-  return async (...values) => {
-    const exports = (await import(`./commands/${module}.js`)) as Record<
-      string,
-      (...values: unknown[]) => unknown
-    >;
-    await (exports[name] as (...values: unknown[]) => unknown)(...values.slice(0, -1));
-  };
+  return async (...values) =>
+    (await import('./run-command.js')).runCommand(module, name, values.slice(0, -1));
+}
+
+function packageVersion(): string {
+  const text = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  return (JSON.parse(text) as { version: string }).version;
 }
 
 function withExamples(command: Command, ...examples: string[]): Command {
@@ -232,7 +231,7 @@ function declareExtras(program: Command): void {
 export function buildProgram(): Command {
   const program = new Command('outboxd')
     .description('Moves files between computers, encrypted, through storage that you own.')
-    .version((createRequire(import.meta.url)('../../package.json') as { version: string }).version)
+    .version(packageVersion())
     .showHelpAfterError('  hint: add --help to see the usage')
     .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2));
   program

@@ -1,0 +1,29 @@
+// Runs one command, and turns its failure into a message and an exit status.
+import { explain } from '../base/errors.js';
+import { exitStatusOf, inform, printJson } from './output.js';
+
+type Action = (...values: unknown[]) => unknown;
+
+function fail(thrown: unknown): void {
+  const error = explain(thrown);
+  inform(`outboxd: ${error.message}`, `  hint: ${error.remedy}`);
+  if (process.env.OUTBOXD_DEBUG && error.cause instanceof Error)
+    inform(...(error.cause.stack ?? '').split('\n'));
+  if (process.argv.includes('--json'))
+    printJson({ error: { kind: error.kind, message: error.message, remedy: error.remedy } });
+  process.exitCode = exitStatusOf(error);
+}
+
+/** Calls the export `name` of `commands/MODULE.js`, with the command's arguments and then its options. */
+export async function runCommand(module: string, name: string, values: unknown[]): Promise<void> {
+  process.on('uncaughtException', (error) => {
+    fail(error);
+    process.exit();
+  });
+  try {
+    const actions = (await import(`./commands/${module}.js`)) as Record<string, Action>;
+    await (actions[name] as Action)(...values);
+  } catch (error) {
+    fail(error);
+  }
+}
