@@ -14,7 +14,7 @@ import type { Records } from './transit/records.js';
 import { Wormhole } from './wormhole.js';
 
 const BATCH_BYTES = MiB;
-const BATCH_RECORDS = 256;
+const BATCH_BUFFERS = 256;
 const ACKNOWLEDGING_MS = 30_000;
 
 export interface ReceiveLiveOptions extends LiveOptions {
@@ -95,12 +95,15 @@ async function receiveBytes(
   for (let doneBytes = 0; doneBytes < totalBytes;) {
     const batch: Buffer[] = [];
     const batchEnd = Math.min(doneBytes + BATCH_BYTES, totalBytes);
-    while (doneBytes < batchEnd && batch.length < BATCH_RECORDS) {
+    while (doneBytes < batchEnd && batch.length < BATCH_BUFFERS) {
       const record = await records.receive(totalBytes - doneBytes);
-      hash?.update(record);
-      batch.push(record);
-      doneBytes += record.length;
-      await session.moved(record.length, { doneBytes, totalBytes });
+      for (const piece of record) {
+        hash?.update(piece);
+        batch.push(piece);
+      }
+      const sizeBytes = byteLength(record);
+      doneBytes += sizeBytes;
+      await session.moved(sizeBytes, { doneBytes, totalBytes });
     }
     await target.write(batch);
     collectAfter(byteLength(batch));

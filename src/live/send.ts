@@ -103,7 +103,8 @@ async function sendBytes(session: Session, source: Source, payload: Payload, isF
   }
   if (doneBytes !== totalBytes) throw wrongSize();
   records.wire.allowSilence(RECEIPT_MS);
-  const { ack, sha256 } = parseJsonObject((await records.receive(LONGEST_RECEIPT_BYTES)).toString()) ?? {};
+  const receipt = Buffer.concat(await records.receive(LONGEST_RECEIPT_BYTES));
+  const { ack, sha256 } = parseJsonObject(receipt.toString()) ?? {};
   if (ack !== 'ok') throw peerFailed('the other side did not confirm the transfer');
   // The protocol lets a receiver leave the hash out.
   if (sha256 !== undefined && sha256 !== hash?.digest('hex'))

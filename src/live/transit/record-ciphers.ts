@@ -1,54 +1,90 @@
 // A record is laid out alike under either cipher: 24 bytes of nonce, a 16-byte authenticator, the ciphertext.
 import { createCipheriv, createDecipheriv } from 'node:crypto';
-import { collectAfter } from '../../base/garbage.js';
 import { KiB } from '../../base/units.js';
 import { BOX_OVERHEAD_BYTES, NONCE_BYTES, openInPlace, sealInto } from '../crypto.js';
 
-/** Small enough that each result is reused memory, and still in the cache when it is copied. */
+/** Small enough that each result is reused memory. */
 const SLICE_BYTES = 64 * KiB;
+/** A record that trickles in is gathered at this many pieces, so that each byte cannot cost a buffer. */
+const MOST_LOOSE_PIECES = 1024;
 const options = { authTagLength: BOX_OVERHEAD_BYTES - NONCE_BYTES };
+
+export interface RecordOpener {
+  /** The next bytes of the ciphertext, which it does not keep. */
+  add(piece: Buffer): void;
+  /** The plaintext, or undefined if it is not authentic. */
+  finish(): Buffer[] | undefined;
+}
 
 export interface RecordCipher {
   /** Ends the purpose from which its keys are derived, so that no key serves two ciphers. */
   keySuffix: string;
-  sealInto: typeof sealInto;
-  openInPlace: typeof openInPlace;
+  /** The whole box, in pieces. */
+  seal(nonce: Buffer, plaintext: Buffer, key: Buffer): Buffer[];
+  /** @param head the nonce and the authenticator */
+  open(head: Buffer, sizeBytes: number, key: Buffer): RecordOpener;
 }
 
 /** The protocol's own. */
-export const secretbox: RecordCipher = { keySuffix: '', sealInto, openInPlace };
-
-function transform(cipher: { update(bytes: Buffer): Buffer }, from: Buffer, to: Buffer): void {
-  for (let at = 0; at < from.length; at += SLICE_BYTES)
-    cipher.update(from.subarray(at, at + SLICE_BYTES)).copy(to, at);
-  collectAfter(from.length);
-}
+export const secretbox: RecordCipher = {
+  keySuffix: '',
+  seal(nonce, plaintext, key) {
+    const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + plaintext.length);
+    nonce.copy(box);
+    sealInto(box, plaintext, key);
+    return [box];
+  },
+  open(head, sizeBytes, key) {
+    const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + sizeBytes);
+    let filledBytes = head.copy(box);
+    return {
+      add: (piece) => void (filledBytes += piece.copy(box, filledBytes)),
+      finish() {
+        const plaintext = openInPlace(box, key);
+        return plaintext && [plaintext];
+      },
+    };
+  },
+};
 
 /** The record's number fills the end of the nonce field. */
-function shortNonce(box: Buffer): Buffer {
-  return box.subarray(NONCE_BYTES - 12, NONCE_BYTES);
+function shortNonce(nonce: Buffer): Buffer {
+  return nonce.subarray(NONCE_BYTES - 12, NONCE_BYTES);
+}
+
+function transform(cipher: { update(bytes: Buffer): Buffer }, bytes: Buffer, results: Buffer[]): Buffer[] {
+  for (let at = 0; at < bytes.length; at += SLICE_BYTES)
+    results.push(cipher.update(bytes.subarray(at, at + SLICE_BYTES)));
+  return results;
 }
 
 /** RFC 8439, which OpenSSL runs about twice as fast as libsodium runs secretbox. */
 export const chacha20Poly1305: RecordCipher = {
   keySuffix: '_chacha20poly1305',
-  sealInto(box, plaintext, key) {
-    const cipher = createCipheriv('chacha20-poly1305', key, shortNonce(box), options);
-    transform(cipher, plaintext, box.subarray(BOX_OVERHEAD_BYTES));
+  seal(nonce, plaintext, key) {
+    const cipher = createCipheriv('chacha20-poly1305', key, shortNonce(nonce), options);
+    const ciphertext = transform(cipher, plaintext, []);
     cipher.final();
-    cipher.getAuthTag().copy(box, NONCE_BYTES);
+    return [nonce, cipher.getAuthTag(), ...ciphertext];
   },
-  openInPlace(box, key) {
-    if (box.length < BOX_OVERHEAD_BYTES) return undefined;
-    const text = box.subarray(BOX_OVERHEAD_BYTES);
-    const decipher = createDecipheriv('chacha20-poly1305', key, shortNonce(box), options);
-    decipher.setAuthTag(box.subarray(NONCE_BYTES, BOX_OVERHEAD_BYTES));
-    transform(decipher, text, text);
-    try {
-      decipher.final();
-      return text;
-    } catch {
-      return undefined;
-    }
+  open(head, _sizeBytes, key) {
+    const decipher = createDecipheriv('chacha20-poly1305', key, shortNonce(head), options);
+    decipher.setAuthTag(head.subarray(NONCE_BYTES));
+    const gathered: Buffer[] = [];
+    const loose: Buffer[] = [];
+    return {
+      add(piece) {
+        if (transform(decipher, piece, loose).length >= MOST_LOOSE_PIECES)
+          gathered.push(Buffer.concat(loose.splice(0)));
+      },
+      finish() {
+        try {
+          decipher.final();
+          return gathered.concat(loose);
+        } catch {
+          return undefined;
+        }
+      },
+    };
   },
 };

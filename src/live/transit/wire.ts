@@ -8,9 +8,9 @@ const READ_BUFFER_BYTES = MiB;
 const KEEP_ALIVE_MS = 30_000;
 
 interface PendingRead {
-  target: Buffer;
-  filledBytes: number;
-  resolve(target: Buffer): void;
+  missingBytes: number;
+  take(piece: Buffer): void;
+  resolve(): void;
   reject(error: OutboxdError): void;
 }
 
@@ -44,20 +44,33 @@ export class Wire {
     this.socket.setTimeout(timeoutMs);
   }
 
-  /** A new buffer of exactly that size. One call at a time. */
-  read(sizeBytes: number): Promise<Buffer> {
+  /** Hands over exactly that many bytes as they come. A piece is reused afterwards. One read at a time. */
+  readPieces(sizeBytes: number, take: (piece: Buffer) => void): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.pending = { target: Buffer.allocUnsafe(sizeBytes), filledBytes: 0, resolve, reject };
+      this.pending = { missingBytes: sizeBytes, take, resolve, reject };
       this.fill();
       if (this.failure) this.destroy();
       else if (this.pending) this.socket.resume();
     });
   }
 
-  /** The buffer may be reused once this resolves. */
-  write(bytes: Buffer | string): Promise<void> {
+  /** A new buffer of exactly that size. */
+  async read(sizeBytes: number): Promise<Buffer> {
+    const bytes = Buffer.allocUnsafe(sizeBytes);
+    let filledBytes = 0;
+    await this.readPieces(sizeBytes, (piece) => (filledBytes += piece.copy(bytes, filledBytes)));
+    return bytes;
+  }
+
+  /** The pieces go out in one system call. */
+  write(...pieces: (Buffer | string)[]): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.socket.write(bytes, (error) => (error || this.failure ? reject(this.destroy()) : resolve()));
+      const done = (error?: Error | null): void =>
+        error || this.failure ? reject(this.destroy()) : resolve();
+      this.socket.cork();
+      for (const [index, piece] of pieces.entries())
+        this.socket.write(piece, index === pieces.length - 1 ? done : undefined);
+      this.socket.uncork();
     });
   }
 
@@ -79,11 +92,11 @@ export class Wire {
   private fill(): void {
     const { pending } = this;
     if (!pending) return;
-    const copiedBytes = this.unread.copy(pending.target, pending.filledBytes);
-    this.unread = this.unread.subarray(copiedBytes);
-    pending.filledBytes += copiedBytes;
-    if (pending.filledBytes < pending.target.length) return;
+    const piece = this.unread.subarray(0, pending.missingBytes);
+    this.unread = this.unread.subarray(piece.length);
+    if (piece.length > 0) pending.take(piece);
+    if ((pending.missingBytes -= piece.length) > 0) return;
     this.pending = undefined;
-    pending.resolve(pending.target);
+    pending.resolve();
   }
 }
