@@ -38,3 +38,7 @@ export function locateHome(userDir?: string): Home {
     logDir: xdg('XDG_STATE_HOME', '.local/state'),
   };
 }
+
+export function logPath(home: Home): string {
+  return join(home.logDir, 'outboxd.log');
+}

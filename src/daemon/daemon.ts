@@ -1,7 +1,7 @@
 // The daemon's life cycle: one per home, reloading, and stopping in good time.
 import { relative } from 'node:path';
 import { explain, OutboxdError } from '../base/errors.js';
-import { type Home, locateHome } from '../base/home.js';
+import { type Home, locateHome, logPath } from '../base/home.js';
 import { askHolder, type Lock, tryLock } from '../base/lock.js';
 import { Loop } from '../base/loop.js';
 import { shared } from '../base/timing.js';
@@ -17,7 +17,7 @@ import { Records } from '../watcher/records.js';
 import { changedKeys, type ConfigStamps, configStamps, isStructural } from './config-watch.js';
 import { prepareFolders, removeTemporaryFiles } from './first-run.js';
 import { Hooks } from './hooks.js';
-import { type LogOutput, logPath, openLog } from './log.js';
+import { type LogOutput, openLog } from './log.js';
 import { assertValidSchedule } from './purge-schedule.js';
 import { Shift } from './shift.js';
 import { composeStatus, DAEMON_LOCK, JOURNAL_LOCK, type Status } from './status.js';

@@ -1,14 +1,14 @@
 import fs from 'node:fs';
-import { join } from 'node:path';
 import { Writable } from 'node:stream';
 import winston from 'winston';
-import type { Home } from '../base/home.js';
+import { type Home, logPath } from '../base/home.js';
 import { printable } from '../base/text.js';
-import { MiB } from '../base/units.js';
+import { KiB, MiB } from '../base/units.js';
 import type { Log } from '../watcher/host.js';
 
 const LARGEST_FILE_BYTES = 5 * MiB;
 const OLD_FILES = 3;
+const MOST_HELD_BYTES = 32 * KiB;
 const syslogPriorities: Record<string, number> = { error: 3, warn: 4, info: 6 };
 
 /** `journald` lines carry a priority and no time, since journald adds its own. */
@@ -19,11 +19,7 @@ export interface LogOutput {
   style: LogStyle;
 }
 
-export function logPath(home: Home): string {
-  return join(home.logDir, 'outboxd.log');
-}
-
-/** Writes each line before it returns. winston's own file transport buffers, and loses lines at exit. */
+/** Writes before it returns. winston's own file transport buffers, and loses lines at exit. */
 function rotatingFile(home: Home): Writable {
   const path = logPath(home);
   const rotate = (): void => {
@@ -33,18 +29,28 @@ function rotatingFile(home: Home): Writable {
     }
   };
   return new Writable({
-    write(line: Buffer, _encoding, done) {
+    writev(lines, done) {
+      const bytes = Buffer.concat(lines.map(({ chunk }) => chunk as Buffer));
       try {
         const stats = fs.statSync(path, { throwIfNoEntry: false });
         if (stats === undefined) fs.mkdirSync(home.logDir, { recursive: true, mode: 0o700 });
-        else if (stats.size + line.length > LARGEST_FILE_BYTES) rotate();
-        fs.appendFileSync(path, line, { mode: 0o600 });
+        else if (stats.size + bytes.length > LARGEST_FILE_BYTES) rotate();
+        fs.appendFileSync(path, bytes, { mode: 0o600 });
       } catch {
-        // A full disk must not stop transfers, and the other output still has the line.
+        // A full disk must not stop transfers, and the other output still has the lines.
       }
       done();
     },
   });
+}
+
+/** Transfers that share an fsync end in the same tick, and their lines can share a write. */
+function holdUntilNextTick(stream: NodeJS.WritableStream): void {
+  if (!(stream instanceof Writable)) return;
+  if (stream.writableLength > MOST_HELD_BYTES) stream.uncork();
+  if (stream.writableCorked > 0) return;
+  stream.cork();
+  process.nextTick(() => stream.uncork());
 }
 
 function transportTo({ stream, style }: LogOutput): winston.transport {
@@ -65,8 +71,11 @@ export function openLog(home: Home, output: LogOutput | undefined): Log & { clos
   });
   const at =
     (level: string) =>
-    (message: string): void =>
-      void (logger.writableEnded || logger.log({ level, message }));
+    (message: string): void => {
+      if (logger.writableEnded) return;
+      for (const { stream } of outputs) holdUntilNextTick(stream);
+      logger.log({ level, message });
+    };
   return {
     info: at('info'),
     warn: at('warn'),

@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import { OutboxdError } from '../base/errors.js';
+import { logPath } from '../base/home.js';
 import { askHolder } from '../base/lock.js';
 import { parseJsonObject } from '../base/stored-json.js';
 import { sleep } from '../base/timing.js';
-import { logPath } from '../daemon/log.js';
 import { DAEMON_LOCK } from '../daemon/status.js';
 import type { Host } from './host.js';
 import type { Finding, Service } from './service.js';

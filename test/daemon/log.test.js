@@ -4,8 +4,8 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import test from 'ava';
-import { locateHome } from '../../dist/base/home.js';
-import { logPath, openLog } from '../../dist/daemon/log.js';
+import { locateHome, logPath } from '../../dist/base/home.js';
+import { openLog } from '../../dist/daemon/log.js';
 import {
   codeOf,
   drop,
