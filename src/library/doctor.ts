@@ -11,7 +11,7 @@ import { sleep } from '../base/timing.js';
 import { HOUR_MS } from '../base/units.js';
 import { assertValidSchedule } from '../daemon/purge-schedule.js';
 import { askDaemon, statusFromJournal } from '../daemon/status.js';
-import { isSameName, readDirectory, twoWithOneName } from '../peers/directory.js';
+import { findTwin, readDirectory, twoWithOneName } from '../peers/directory.js';
 import { expiryAfter } from '../relay/relay.js';
 import { putBytes, randomName, readBytes } from '../relay/small-objects.js';
 import { inspectService } from '../service/inspect.js';
@@ -86,11 +86,7 @@ async function checkKey(context: Context): Promise<Verdict> {
   if (fs.statSync(path).mode & 0o077)
     throw new OutboxdError('credentials', `other users can read ${path}`, 'restrict it with chmod 600');
   const { peers } = readDirectory(context.home, key.id);
-  const twin = peers.find((peer) =>
-    [{ id: '', name: context.settings.name }, ...peers].some(
-      ({ id, name }) => id !== peer.id && isSameName(name, peer.name),
-    ),
-  );
+  const twin = findTwin(context.settings.name, peers);
   if (twin) throw twoWithOneName(twin.name);
   return ok(`${path}, with ${plural(peers.length, 'paired machine')}`);
 }

@@ -85,6 +85,15 @@ export function isSameName(a: string, b: string): boolean {
   return a.normalize().toLowerCase() === b.normalize().toLowerCase();
 }
 
+/** A peer that has the name of this machine, or of another peer. */
+export function findTwin<T extends Machine>(ownName: string, peers: readonly T[]): T | undefined {
+  return peers.find(
+    (peer) =>
+      isSameName(ownName, peer.name) ||
+      peers.some(({ id, name }) => id !== peer.id && isSameName(name, peer.name)),
+  );
+}
+
 export function twoWithOneName(name: string): OutboxdError {
   return new OutboxdError(
     'settings',
