@@ -135,8 +135,8 @@ export class Shift implements Host {
     return loop;
   }
 
-  watch(folder: string, onChange: (name: string | undefined) => void, isPlain = false): () => void {
-    const watch = new FolderWatch(folder, onChange, (error) => this.log.warn(describeError(error)), isPlain);
+  watch(folder: string, onChange: (name: string | undefined) => void, isBusy = false): () => void {
+    const watch = new FolderWatch(folder, onChange, (error) => this.log.warn(describeError(error)), isBusy);
     const unwatch = (): void => {
       watch.close();
       this.watches.delete(watch);

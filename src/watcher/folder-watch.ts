@@ -5,6 +5,7 @@ import { watch } from 'chokidar';
 import { errnoOf, OutboxdError } from '../base/errors.js';
 
 const RETRY_AFTER_MS = 60_000;
+const BUSY_EVENTS_PER_SECOND = 200;
 
 function watchFailed(folder: string, error: unknown): OutboxdError {
   const errno = errnoOf(error);
@@ -29,13 +30,14 @@ export class FolderWatch {
   private isClosed = false;
   private retryAtMs = Infinity;
   private reported: string | undefined;
+  private burst = { endsAtMs: 0, events: 0 };
 
   constructor(
     readonly folder: string,
     private readonly onChange: (name: string | undefined) => void,
     private readonly onFailure: (error: OutboxdError) => void,
-    /** For a busy folder whose events are only hints: chokidar's checks on each would cost more than they give. */
-    private readonly isPlain = false,
+    /** A busy folder gets a bare `fs.watch`: chokidar's checks on each event would cost a sixth of a transfer. */
+    private isBusy = false,
   ) {}
 
   /** A watch follows the folder that it was put on, so one that was replaced or remounted needs a new one. */
@@ -49,23 +51,38 @@ export class FolderWatch {
     void this.watcher?.close();
     this.watcher = undefined;
     this.failure = undefined;
-    if (identity === undefined) return;
+    if (identity !== undefined) this.replaceWatcher();
+  }
+
+  /** The new one starts before the old one ends, so that no event falls between. */
+  private replaceWatcher(): void {
+    const earlier = this.watcher;
     try {
       this.watcher = this.start();
+      void earlier?.close();
     } catch (error) {
       this.fail(error);
     }
+  }
+
+  private countEvent(): void {
+    const nowMs = performance.now();
+    if (nowMs > this.burst.endsAtMs) this.burst = { endsAtMs: nowMs + 1000, events: 0 };
+    if (++this.burst.events < BUSY_EVENTS_PER_SECOND || this.isBusy || this.isClosed) return;
+    this.isBusy = true;
+    this.replaceWatcher();
   }
 
   private start(): { close(): unknown } {
     const tell = (_event: string, path: string | null): void =>
       this.onChange(path ? basename(path) : undefined);
     const fail = (error: unknown): void => this.fail(error);
-    if (this.isPlain) return watchPlainly(this.folder, tell).on('error', fail);
+    if (this.isBusy) return watchPlainly(this.folder, tell).on('error', fail);
     // Children are ignored so that chokidar keeps no state for each; its raw events still name them.
     const ignored = (path: string): boolean => path.length > this.folder.length;
     return watch(this.folder, { depth: 0, ignoreInitial: true, atomic: false, ignored })
       .on('raw', tell)
+      .on('raw', () => this.countEvent())
       .on('ready', () => this.onChange(undefined))
       .on('error', fail);
   }

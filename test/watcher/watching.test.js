@@ -44,6 +44,18 @@ for (const fault of ['silent', 'repeating', 'ENOSPC', 'EMFILE']) {
   });
 }
 
+test('events still tell of drops and codes after a burst has changed the kind of watch', async (t) => {
+  const machine = (await folderWorld(t)).machine({ poll: '1h' });
+  await startDaemon(machine);
+  await outboxAtRest(machine);
+  for (const folder of [machine.outbox, machine.inbox])
+    for (let index = 0; index < 500; index++) fs.writeFileSync(join(folder, `.burst-${index}`), 'x');
+  await statusWhen(machine, ({ ignored }) => ignored.length === 500);
+  drop(machine, 'after');
+  enqueue(machine, await codeOf(machine, 'after'));
+  t.is(fs.readFileSync(await arrivalOf(machine, 'after'), 'utf8'), 'after');
+});
+
 test('an outbox that goes away and comes back sends nothing twice', async (t) => {
   const world = await folderWorld(t);
   const machine = world.machine({ outbox: '~/disk/Outbox' });
