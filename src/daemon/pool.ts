@@ -17,6 +17,13 @@ interface Waiting {
 interface Lane {
   running: number;
   waiting: Map<Job, Waiting>;
+  /** Kept, since a new iterator would first step over every entry that was deleted. */
+  inTurn: Iterator<[Job, Waiting], undefined>;
+}
+
+function newLane(): Lane {
+  const waiting = new Map<Job, Waiting>();
+  return { running: 0, waiting, inTurn: waiting.entries() };
 }
 
 function sizeClassOf({ weight }: Job): keyof typeof widths {
@@ -47,12 +54,12 @@ export class Pool {
   run(job: Job): Promise<void> {
     if (this.signal.aborted) return Promise.reject(cancelled());
     const size = sizeClassOf(job);
-    const lane = this.lanes.get(job.direction + size) ?? { running: 0, waiting: new Map<Job, Waiting>() };
+    const lane = this.lanes.get(job.direction + size) ?? newLane();
     this.lanes.set(job.direction + size, lane);
     const width = size === 'small' && this.isCloud ? SMALL_WIDTH_IN_CLOUD : widths[size];
     const fill = (): void => {
-      for (const [next, { start }] of lane.waiting) {
-        if (lane.running >= width) return;
+      while (lane.running < width && lane.waiting.size > 0) {
+        const [next, { start }] = lane.inTurn.next().value as [Job, Waiting];
         lane.waiting.delete(next);
         lane.running++;
         start();

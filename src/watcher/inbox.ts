@@ -61,9 +61,10 @@ export class Inbox {
       (code) => this.reader.queue.codes.get(code)?.line,
       () => this.listing.prompt(EVENT_DELAY_MS),
     );
+    const [queueName, errorsName] = [basename(queue), basename(queueErrorsPath(queue))];
     host.watch(dirname(queue), (name) => {
-      if (name === undefined || name === basename(queue)) this.loop.prompt(EVENT_DELAY_MS);
-      else if (name === basename(queueErrorsPath(queue))) this.listing.prompt(host.context.settings.poll);
+      if (name === undefined || name === queueName) this.loop.prompt(EVENT_DELAY_MS);
+      else if (name === errorsName) this.listing.prompt(host.context.settings.poll);
     });
     this.loop.prompt();
   }

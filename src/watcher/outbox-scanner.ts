@@ -12,8 +12,8 @@ import { prepareSpecialFolders } from './special-folders.js';
 
 /** A folder's mtime may be this coarse, so a listing is trusted only once it is that much newer. */
 const COARSEST_MTIME_MS = 2500;
-/** Some hundred times what a look at one entry costs, so that a full outbox stays cheap to watch. */
-const FULL_SCAN_GAP_MS_PER_ENTRY = 10;
+/** Some hundreds of times what a look at one entry costs, so that a full outbox stays cheap to watch. */
+const FULL_SCAN_GAP_MS_PER_ENTRY = 15;
 const LONGEST_FULL_SCAN_GAP_MS = 10 * MINUTE_MS;
 
 interface Folder {
@@ -29,7 +29,9 @@ export class OutboxScanner {
   /** Folders that could not be listed in the last scan. */
   readonly failures = new Map<string, OutboxdError>();
   private readonly folders = new Map<string, Folder>();
-  private fullScanDueAtMs = 0;
+  /** Infinity while one is under way. */
+  private fullScanEndedAtMs = -Infinity;
+  private innerEntries = 0;
   private isFirstScan = true;
 
   /** @param onEvent gets a key, or undefined when a scan is due */
@@ -47,19 +49,28 @@ export class OutboxScanner {
   }
 
   scanFullyNext(): void {
-    this.fullScanDueAtMs = 0;
+    this.fullScanEndedAtMs = -Infinity;
   }
 
-  /** Tells how much work the last full scan made, which sets the time of the next. */
-  fullScanCovered(entries: number): void {
-    const gapMs = Math.min(entries * FULL_SCAN_GAP_MS_PER_ENTRY, LONGEST_FULL_SCAN_GAP_MS);
-    if (this.fullScanDueAtMs === Infinity) this.fullScanDueAtMs = performance.now() + gapMs;
+  /** @param innerEntries how many it found inside dropped folders */
+  fullScanEnded(innerEntries: number): void {
+    this.innerEntries = innerEntries;
+    if (this.fullScanEndedAtMs === Infinity) this.fullScanEndedAtMs = performance.now();
+  }
+
+  /** Grows with the work that the next one would be. */
+  private get fullScanGapMs(): number {
+    const entries = [...this.folders.values()].reduce(
+      (sum, { names }) => sum + names.size,
+      this.innerEntries,
+    );
+    return Math.min(entries * FULL_SCAN_GAP_MS_PER_ENTRY, LONGEST_FULL_SCAN_GAP_MS);
   }
 
   /** Gives every key in a full scan, and otherwise those that came or went. */
   scan(peers: readonly Peer[]): { keys: string[]; isFull: boolean } {
     const { outbox } = this.host.context.settings;
-    const isFull = performance.now() >= this.fullScanDueAtMs;
+    const isFull = performance.now() >= this.fullScanEndedAtMs + this.fullScanGapMs;
     try {
       // Without its parent, it lies on a disk that is away.
       if (!fs.existsSync(outbox)) fs.mkdirSync(outbox);
@@ -84,7 +95,7 @@ export class OutboxScanner {
       }
     });
     this.isFirstScan = false;
-    if (isFull) this.fullScanDueAtMs = Infinity;
+    if (isFull) this.fullScanEndedAtMs = Infinity;
     return { keys, isFull };
   }
 

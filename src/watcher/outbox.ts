@@ -28,8 +28,11 @@ export class Outbox {
   private readonly sender: DropSender;
   private readonly loop: Loop;
   private prompted: Set<string>;
+  /** Keys that were due a look while they had a job. */
+  private readonly passedOver = new Set<string>();
   private scanDueAtMs = 0;
-  private listedEntries = 0;
+  /** How many entries this pass has listed inside dropped folders. */
+  private innerEntries = 0;
 
   constructor(
     private readonly host: Host,
@@ -76,14 +79,14 @@ export class Outbox {
     const scan = performance.now() >= this.scanDueAtMs ? await this.scan() : undefined;
     const keys = new Set([...this.prompted, ...(scan?.keys ?? []), ...this.pending.takeDue()]);
     this.prompted = new Set();
-    this.listedEntries = 0;
+    this.innerEntries = 0;
     const pause = timeSlicer();
     for (const key of keys) {
       if (this.host.signal.aborted) break;
       await this.look(key, keys).catch((error: unknown) => this.pending.failed(key, error));
       await pause();
     }
-    if (scan?.isFull) this.scanner.fullScanCovered(keys.size + this.listedEntries);
+    if (scan?.isFull) this.scanner.fullScanEnded(this.innerEntries);
     return Math.min(this.scanDueAtMs, this.pending.nextDueAtMs()) - performance.now();
   }
 
@@ -99,6 +102,7 @@ export class Outbox {
   private async look(key: string, alsoLookAt: Set<string>): Promise<void> {
     const { records } = this.host;
     const { job, fingerprint } = this.pending.get(key) ?? {};
+    if (job) this.passedOver.add(key);
     // A stored upload notices a change by itself. A live offer may wait for days, and would not.
     if (job && dirname(key) !== LIVE_FOLDER) return;
     this.setAside.forget(key);
@@ -124,7 +128,7 @@ export class Outbox {
     const path = this.ledger.pathOf(key);
     try {
       const source = await sourceOfPaths([path], { followsLinks: false, signal: this.host.signal });
-      this.listedEntries += source.entries.length;
+      this.innerEntries += source.entries.length - 1;
       return source;
     } catch (error) {
       const stats = lstatIfThere(path);
@@ -143,12 +147,15 @@ export class Outbox {
     this.followUp(key, undefined);
   }
 
-  private followUp(key: string, source: Source | undefined): void {
+  private needsFollowUp(key: string): boolean {
     const { drops, uploads } = this.host.records;
     const record = drops.get(key);
-    if (record === undefined) this.ledger.clearError(key);
-    if (!uploads.get(key) && !(record && this.ledger.needsFollowUp(key, record)))
-      return this.pending.delete(key);
+    return uploads.get(key) !== undefined || (record !== undefined && this.ledger.needsFollowUp(key, record));
+  }
+
+  private followUp(key: string, source: Source | undefined): void {
+    if (this.host.records.drops.get(key) === undefined) this.ledger.clearError(key);
+    if (!this.needsFollowUp(key)) return this.pending.delete(key);
     if (this.pending.isBackingOff(key)) return;
     this.start(key, 0, async () => {
       await this.ledger.followUp(key, source);
@@ -172,8 +179,7 @@ export class Outbox {
     work: (signal: AbortSignal, onProgress: Parameters<Job['work']>[0]) => Promise<void>,
   ): void {
     const { host } = this;
-    const drop = this.pending.add(key);
-    const job = (drop.job = new AbortController());
+    const job = this.pending.beginJob(key);
     const stop = (): void => job.abort();
     const run: Job['work'] = async (onProgress) => {
       host.signal.addEventListener('abort', stop);
@@ -186,9 +192,8 @@ export class Outbox {
         await this.pending.failed(key, error);
       } finally {
         host.signal.removeEventListener('abort', stop);
-        drop.job = undefined;
-        // Events that came while it had a job were passed over.
-        this.prompt(key);
+        this.pending.endJob(key);
+        if (this.passedOver.delete(key) || this.pending.get(key) || this.needsFollowUp(key)) this.prompt(key);
       }
     };
     host.run({ label: key, direction: 'send', weight, work: run }).catch(() => undefined);

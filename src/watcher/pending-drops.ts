@@ -21,11 +21,13 @@ export interface Pending {
   failures: number;
   problem?: OutboxdError;
   /** Set while it has a job. */
-  job?: AbortController;
+  readonly job?: AbortController;
 }
 
 export class PendingDrops {
   private readonly drops = new Map<string, Pending>();
+  /** Those with no job. Every pass goes through these, and thousands of jobs may be waiting. */
+  private readonly idle = new Map<string, Pending>();
   private openFiles: string[] | undefined;
 
   constructor(
@@ -41,11 +43,25 @@ export class PendingDrops {
   add(key: string): Pending {
     const drop = this.drops.get(key) ?? { unchangedSinceMs: 0, dueAtMs: 0, reason: '', failures: 0 };
     this.drops.set(key, drop);
+    if (!drop.job) this.idle.set(key, drop);
     return drop;
+  }
+
+  beginJob(key: string): AbortController {
+    const job = new AbortController();
+    Object.assign(this.add(key), { job });
+    this.idle.delete(key);
+    return job;
+  }
+
+  endJob(key: string): void {
+    const drop = this.drops.get(key);
+    if (drop) this.idle.set(key, Object.assign(drop, { job: undefined }));
   }
 
   delete(key: string): void {
     this.drops.delete(key);
+    this.idle.delete(key);
   }
 
   retryNow(): void {
@@ -57,13 +73,13 @@ export class PendingDrops {
     this.openFiles = undefined;
     const nowMs = performance.now();
     const due: string[] = [];
-    for (const [key, drop] of this.drops) if (!drop.job && drop.dueAtMs <= nowMs) due.push(key);
+    for (const [key, drop] of this.idle) if (drop.dueAtMs <= nowMs) due.push(key);
     return due;
   }
 
   nextDueAtMs(): number {
     let dueAtMs = Infinity;
-    for (const drop of this.drops.values()) if (!drop.job) dueAtMs = Math.min(dueAtMs, drop.dueAtMs);
+    for (const drop of this.idle.values()) dueAtMs = Math.min(dueAtMs, drop.dueAtMs);
     return dueAtMs;
   }
 
@@ -73,11 +89,9 @@ export class PendingDrops {
   }
 
   holdups(): Holdup[] {
-    return [...this.drops]
-      .filter(([, drop]) => !drop.job)
-      .map(([name, { problem, reason }]) =>
-        problem ? holdupOf(name, problem) : { state: 'settling', name, reason },
-      );
+    return [...this.idle].map(([name, { problem, reason }]) =>
+      problem ? holdupOf(name, problem) : { state: 'settling', name, reason },
+    );
   }
 
   /** If not, sets when to look again. */
