@@ -19,6 +19,7 @@ export interface FolderCalls {
   lstat(path: string): Promise<fs.Stats>;
   readText(path: string): Eventually<string>;
   rename(from: string, to: string): Eventually<void>;
+  unlink(path: string): Promise<void>;
 }
 
 /** Linux's numbers for ext2 to ext4, XFS, Btrfs, F2FS, ZFS, tmpfs and overlayfs. */
@@ -30,6 +31,7 @@ export const threadedCalls: FolderCalls = {
   lstat: (path) => fs.promises.lstat(path),
   readText: (path) => fs.promises.readFile(path, 'utf8'),
   rename: (from, to) => fs.promises.rename(from, to),
+  unlink: (path) => fs.promises.unlink(path),
 };
 
 /** Rejects, rather than throws, as a threaded call would. */
@@ -53,6 +55,7 @@ const localCalls: FolderCalls = {
   lstat: (path) => promised(() => fs.lstatSync(path)),
   readText: (path) => fs.readFileSync(path, 'utf8'),
   rename: (from, to) => fs.renameSync(from, to),
+  unlink: (path) => promised(() => fs.unlinkSync(path)),
 };
 
 /** @param path a file on the relay's own disk, and not its mount point */

@@ -3,7 +3,7 @@ import { constants, type Stats } from 'node:fs';
 import { join } from 'node:path';
 import { syncOpenFolder } from '../base/durable.js';
 import { errnoOf, explain, isMissing, OutboxdError, throwIfCancelled } from '../base/errors.js';
-import { readBlocks, readLocalBlocks } from '../base/file-streams.js';
+import { readBlocks, readLocalBlocks, SMALL_FILE_BYTES } from '../base/file-streams.js';
 import { inParallel, shared } from '../base/timing.js';
 import { nameTaken, objectGone } from './errors.js';
 import { fileNameOf, fileNamePrefix, labelOf } from './file-names.js';
@@ -13,7 +13,8 @@ import { writePartial } from './folder-partial.js';
 import type { Relay, RelayObject, Upload, UploadRecord } from './relay.js';
 
 const PARALLEL_CALLS = 8;
-const NAME_CHECK_MAX_AGE_MS = 2000;
+/** A longer listing is kept longer, so that making it stays a small part of the work. */
+const INDEX_LIFETIME_MS = { least: 2000, perFile: 0.5 };
 const PREFIX_LENGTH = fileNamePrefix('').length + 32;
 const { O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
 
@@ -54,7 +55,8 @@ export class FolderRelay implements Relay {
     }
     this.recentIndex = files;
     clearTimeout(this.indexExpiry);
-    this.indexExpiry = setTimeout(() => (this.recentIndex = undefined), NAME_CHECK_MAX_AGE_MS).unref();
+    const lifetimeMs = Math.max(INDEX_LIFETIME_MS.least, files.size * INDEX_LIFETIME_MS.perFile);
+    this.indexExpiry = setTimeout(() => (this.recentIndex = undefined), lifetimeMs).unref();
     return files;
   });
   /** File names by prefix. Listing the folder anew for each of many sends would cost their number squared. */
@@ -142,7 +144,16 @@ export class FolderRelay implements Relay {
   }
 
   remove(objects: readonly RelayObject[], signal?: AbortSignal): Promise<void> {
-    return this.attempt(signal, () => this.unlink(objects.map((object) => object.ref)));
+    // Freeing a large file's blocks takes long enough to be worth a thread.
+    const calls = objects.every(({ sizeBytes }) => sizeBytes <= SMALL_FILE_BYTES)
+      ? this.calls
+      : threadedCalls;
+    return this.attempt(signal, () =>
+      this.unlink(
+        objects.map((object) => object.ref),
+        calls,
+      ),
+    );
   }
 
   sweep(options: { idleSinceMs: number; dryRun?: boolean }, signal?: AbortSignal): Promise<number> {
@@ -201,10 +212,10 @@ export class FolderRelay implements Relay {
     return objects;
   }
 
-  private async unlink(files: string[]): Promise<void> {
+  private async unlink(files: string[], calls = threadedCalls): Promise<void> {
     await this.checkMounted();
     await inParallel(files, Math.min(files.length, PARALLEL_CALLS), (file) =>
-      this.unlessGone(() => fs.unlink(this.pathOf(file))),
+      this.unlessGone(() => calls.unlink(this.pathOf(file))),
     );
   }
 

@@ -62,7 +62,7 @@ async function list(roots: Root[], signal: AbortSignal | undefined): Promise<Lis
         const entry: ListedEntry = {
           path,
           type: 'file',
-          sizeBytes: 0,
+          sizeBytes: stats.isFile() ? Number(stats.size) : 0,
           mode: Number(stats.mode) & 0o777,
           // To the microsecond, which is as fine as Node can set it.
           mtimeMs: Number(stats.mtimeNs / 1000n) / 1000,
@@ -70,7 +70,7 @@ async function list(roots: Root[], signal: AbortSignal | undefined): Promise<Lis
           stamp,
         };
         if (stats.isFile()) {
-          listing.entries.push({ ...entry, sizeBytes: Number(stats.size) });
+          listing.entries.push(entry);
         } else if (stats.isDirectory()) {
           listing.entries.push({ ...entry, type: 'folder' });
           for (const name of readNames(diskPath).sort().reverse()) waiting.push(`${path}/${name}`);
@@ -136,8 +136,8 @@ async function* readFile(entry: ListedEntry, offset: number): AsyncGenerator<Buf
 function rootsOf(paths: readonly string[], followsLinks: boolean): Root[] {
   const roots = new Map<string, Root>();
   for (const given of paths) {
-    const name = basename(resolve(given));
     let path = resolve(given);
+    const name = basename(path);
     if (given === '' || name === '')
       throw new OutboxdError('usage', `"${given}" has no name to arrive under`, 'name a file or folder');
     try {

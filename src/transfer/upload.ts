@@ -126,13 +126,13 @@ export async function upload(
   }
 
   // Damage looks the same as a source that changed unseen, and one file key must never seal two plaintexts.
-  const mismatch = new OutboxdError(
-    'damaged',
-    'the relay keeps storing other bytes than were sent',
-    'check that storage, then send it again',
-  );
+  let mismatch: OutboxdError | undefined;
   const onMismatch = (): never => {
-    throw mismatch;
+    throw (mismatch = new OutboxdError(
+      'damaged',
+      'the relay keeps storing other bytes than were sent',
+      'check that storage, then send it again',
+    ));
   };
 
   try {
