@@ -3,13 +3,13 @@ import fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { isTemporaryFile, lstatIfThere, renameIfFree, syncFolder } from '../base/durable.js';
 import { explain, OutboxdError } from '../base/errors.js';
-import { isInside, numberedName, onDisk, readNames } from '../base/names.js';
+import { isInside, onDisk, readNames } from '../base/names.js';
 import { realPath } from '../settings/overlap.js';
 import type { Settings } from '../settings/schema.js';
 import type { LeftOut, TransferKind } from './entries.js';
 import { ifSupported, removeTree } from './file-attributes.js';
+import { possibleNames, underFreeName } from './free-names.js';
 import type { Slot } from './journal.js';
-import { underFreeName } from './received-names.js';
 import { isSpareName, type SpareFolders } from './spare-folders.js';
 import { isStagingName, type Renamed, type Staging } from './staging.js';
 
@@ -104,12 +104,9 @@ async function replace(from: string, to: string): Promise<void> {
 
 /** Where a run that crashed had put the item, unless it has been moved since. */
 function findPlaced(destination: string, item: Item): string | undefined {
-  for (let copy = 1; ; copy++) {
-    const name = numberedName(item.name, copy, item.isFolder);
-    const stats = lstatIfThere(join(destination, name));
-    if (stats?.ino === item.inode) return name;
-    if (stats === undefined && copy > 1) return undefined;
-  }
+  for (const name of possibleNames(item.name, item.isFolder, destination))
+    if (lstatIfThere(join(destination, name))?.ino === item.inode) return name;
+  return undefined;
 }
 
 /** A folder that is read-only cannot be moved, so it gets its mode once it is placed. */
@@ -159,6 +156,7 @@ async function placeItem(
     (candidate) =>
       !isReserved(realFolder, candidate, reserved) &&
       renameIfFree(from, join(destination, candidate), !item.isFolder),
+    destination,
   );
   setFolderMode(join(destination, name), item);
   return name;

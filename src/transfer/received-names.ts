@@ -1,7 +1,7 @@
 // The one place where a sender's names are judged.
 import { dirname } from 'node:path';
-import { errnoOf, OutboxdError } from '../base/errors.js';
-import { fitName, nameToBytes, numberedName } from '../base/names.js';
+import { OutboxdError } from '../base/errors.js';
+import { nameToBytes } from '../base/names.js';
 import { LONGEST_PATH_BYTES } from './entries.js';
 
 export function unsafeArchive(why: string): OutboxdError {
@@ -56,25 +56,4 @@ export function linkStaysInside(
     }
   }
   return true;
-}
-
-/**
- * Calls `create` with `name`, then `name (2)` and so on, until one is free, and returns that one.
- * A name that this file system refuses is tried again in plainer form.
- * @param create returns false, or throws EEXIST, for a name that is taken
- */
-export function underFreeName(name: string, isFolder: boolean, create: (name: string) => unknown): string {
-  for (let copy = 1; ; copy++) {
-    const candidate = numberedName(name, copy, isFolder);
-    try {
-      if (create(candidate) !== false) return candidate;
-    } catch (error) {
-      const errno = errnoOf(error) ?? '';
-      if (errno === 'EEXIST') continue;
-      const plainer =
-        errno === 'ENAMETOOLONG' ? fitName(name, '') : name.replace(/[\p{Cc}\p{Cs}"*:<>?\\|]|[. ]$/gu, '_');
-      if (plainer === name || !['EINVAL', 'EILSEQ', 'ENAMETOOLONG'].includes(errno)) throw error;
-      return underFreeName(plainer, isFolder, create);
-    }
-  }
 }

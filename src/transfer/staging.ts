@@ -11,14 +11,15 @@ import {
   syncOpenFolder,
   TEMPORARY_PREFIX,
 } from '../base/durable.js';
-import { errnoOf, explain, OutboxdError } from '../base/errors.js';
+import { errnoOf, explain } from '../base/errors.js';
 import { onDisk } from '../base/names.js';
 import { inParallel, timeSlicer } from '../base/timing.js';
-import { formatSize } from '../base/units.js';
 import type { ArchiveSink } from './archive/reader.js';
 import { type Entry, type LeftOut, MOST_ENTRIES, tooManyEntries } from './entries.js';
 import { ifSupported, removeTree, secondsOf, setAttributes } from './file-attributes.js';
-import { linkStaysInside, OUTWARD_LINK, safeParts, underFreeName, unsafeArchive } from './received-names.js';
+import { underFreeName } from './free-names.js';
+import { assertRoom } from './free-space.js';
+import { linkStaysInside, OUTWARD_LINK, safeParts, unsafeArchive } from './received-names.js';
 import type { SpareFolders } from './spare-folders.js';
 import { StagedFiles } from './staged-files.js';
 
@@ -44,23 +45,6 @@ export function stagingPath(destination: string, seed: string): string {
 
 export function isStagingName(name: string): boolean {
   return /^\.outboxd-[0-9a-f]{16}\.part$/.test(name);
-}
-
-function assertRoom(folder: string, neededBytes: number): void {
-  let stats: fs.StatsFs;
-  try {
-    stats = fs.statfsSync(folder);
-  } catch {
-    return;
-  }
-  // Some network file systems report no blocks at all, which means that they do not know.
-  const freeBytes = stats.blocks > 0 ? stats.bavail * stats.bsize : Infinity;
-  if (freeBytes >= neededBytes) return;
-  throw new OutboxdError(
-    'file-system',
-    `not enough space in ${folder}: the transfer needs ${formatSize(neededBytes)}`,
-    'free some space, or receive it somewhere else; nothing was deleted',
-  );
 }
 
 export class Staging implements ArchiveSink {

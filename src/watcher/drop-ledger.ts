@@ -3,8 +3,8 @@ import { basename, dirname, join } from 'node:path';
 import { makeFolder, renameIfFree, syncFolder } from '../base/durable.js';
 import { errnoOf, explain, OutboxdError } from '../base/errors.js';
 import type { Source } from '../transfer/entries.js';
+import { underFreeName } from '../transfer/free-names.js';
 import type { Removal } from '../transfer/notices.js';
-import { underFreeName } from '../transfer/received-names.js';
 import type { Host } from './host.js';
 import { amend, type DropRecord } from './records.js';
 import { readCode, readErrorOwner, removeCode, removeError, writeCode, writeError } from './sidecars.js';
@@ -164,9 +164,8 @@ export class DropLedger {
     try {
       await makeFolder(sent);
       await source.assertUnchanged();
-      underFreeName(basename(key), source.kind === 'folder', (name) =>
-        renameIfFree(path, join(sent, name), false),
-      );
+      const moveTo = (name: string): boolean => renameIfFree(path, join(sent, name), false);
+      underFreeName(basename(key), source.kind === 'folder', moveTo, sent);
       await syncFolder(sent);
     } catch (error) {
       if (errnoOf(error) !== 'EXDEV') throw explain(error, `move the delivered ${key} to ${sent}`);
