@@ -10,10 +10,20 @@ export function ignoreRules(patterns: readonly string[]): (name: string) => stri
   return (name) => rules.find(({ expression }) => expression.test(name))?.pattern;
 }
 
+/** A name up to its first dot. A download shares it with the file that it becomes. */
+export function stemOf(name: string): string {
+  return name.replace(/(?<=.)\..*/s, '');
+}
+
+/** The name without a browser's ending for an unfinished download, if it has one. */
+export function downloadTarget(name: string): string | undefined {
+  return /^(.*)\.(?:part|partial|crdownload|download)$/is.exec(name)?.[1];
+}
+
 /** Whether `sibling` looks like the download for which a browser made the empty file `name`. */
 export function isDownloadOf(name: string, sibling: string): boolean {
-  const stem = name.replace(/(?<=.)\..*/s, '');
-  const target = /^(.*)\.(?:part|partial|crdownload|download)$/is.exec(sibling)?.[1];
+  const stem = stemOf(name);
+  const target = downloadTarget(sibling);
   // Firefox puts random letters between the stem and the extension.
   return target === name || (!!target?.startsWith(`${stem}.`) && target.endsWith(name.slice(stem.length)));
 }
