@@ -12,8 +12,11 @@ import { prepareSpecialFolders } from './special-folders.js';
 
 /** A folder's mtime may be this coarse, so a listing is trusted only once it is that much newer. */
 const COARSEST_MTIME_MS = 2500;
-/** Some hundreds of times what a look at one entry costs, so that a full outbox stays cheap to watch. */
-const FULL_SCAN_GAP_MS_PER_ENTRY = 15;
+/**
+ * Some hundreds of times what a look costs, so that a full outbox stays cheap to watch.
+ * Events tell of changes to a name, but not of those inside a dropped folder.
+ */
+const FULL_SCAN_GAP_MS = { perName: 25, perInnerEntry: 10 };
 const LONGEST_FULL_SCAN_GAP_MS = 10 * MINUTE_MS;
 
 interface Folder {
@@ -60,11 +63,9 @@ export class OutboxScanner {
 
   /** Grows with the work that the next one would be. */
   private get fullScanGapMs(): number {
-    const entries = [...this.folders.values()].reduce(
-      (sum, { names }) => sum + names.size,
-      this.innerEntries,
-    );
-    return Math.min(entries * FULL_SCAN_GAP_MS_PER_ENTRY, LONGEST_FULL_SCAN_GAP_MS);
+    const { perName, perInnerEntry } = FULL_SCAN_GAP_MS;
+    const nameCount = [...this.folders.values()].reduce((sum, { names }) => sum + names.size, 0);
+    return Math.min(nameCount * perName + this.innerEntries * perInnerEntry, LONGEST_FULL_SCAN_GAP_MS);
   }
 
   /** Gives every key in a full scan, and otherwise those that came or went. */
