@@ -48,7 +48,7 @@ export class Traffic {
       path: join(folder, name),
       tree: describeTree(draft),
     };
-    Object.assign(drop, { number: this.drops.size, codes: new Set(), arrivals: 0, isCorrupt: false });
+    Object.assign(drop, { codes: new Set(), arrivals: 0, isCorrupt: false });
     fs.mkdirSync(folder, { recursive: true });
     fs.renameSync(draft, drop.path);
     this.drops.set(name, drop);
@@ -60,8 +60,9 @@ export class Traffic {
     for (const drop of this.#present) this.#carryCode(drop);
     for (const machine of this.machines) for (const name of inboxNames(machine)) this.#take(machine, name);
     for (const drop of this.#present) {
-      if (drop.arrivals === 0 || drop.codes.size === 0 || drop.number > this.drops.size - KEPT_DROPS)
-        continue;
+      if (drop.arrivals === 0 || drop.codes.size === 0) continue;
+      drop.arrivedAt ??= this.drops.size;
+      if (this.drops.size < drop.arrivedAt + KEPT_DROPS) continue;
       // In one step, or the daemon would rightly send what is left of a folder.
       this.#discard(drop.from, drop.path);
       fs.rmSync(`${drop.path}.code`, { force: true });

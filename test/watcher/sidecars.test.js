@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { purge, revoke } from '../../dist/index.js';
+import { recordsOf } from '../crash/probe.js';
 import {
   codeOf,
   collect,
@@ -127,3 +128,25 @@ test.serial('a drop that is taken away in mid-upload leaves nothing behind', asy
   await outboxAtRest(machine);
   t.deepEqual([world.objects(), dropsIn(machine)], [[], []]);
 });
+
+test.serial(
+  'a sidecar that was never journalled is written again, even once its drop has gone',
+  async (t) => {
+    const world = await folderWorld(t);
+    const machine = world.machine();
+    const daemon = await startDaemon(machine);
+    for (const name of ['known', 'unknown']) drop(machine, name);
+    const [code] = await Promise.all([codeOf(machine, 'unknown'), codeOf(machine, 'known')]);
+    await daemon.stop();
+    const { drops, journal } = recordsOf(machine);
+    await drops.set('unknown', { ...drops.get('unknown'), sidecar: undefined });
+    await journal.close();
+    for (const name of dropsIn(machine)) fs.rmSync(join(machine.outbox, name));
+
+    await startDaemon(machine);
+    t.is(await codeOf(machine, 'unknown'), code);
+    await outboxAtRest(machine);
+    t.deepEqual(dropsIn(machine), ['unknown.code']);
+    t.is(world.objects().length, 2);
+  },
+);
