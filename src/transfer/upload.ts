@@ -128,7 +128,7 @@ export async function upload(
   // Damage looks the same as a source that changed unseen, and one file key must never seal two plaintexts.
   let mismatch: OutboxdError | undefined;
   const onMismatch = (): never => {
-    throw (mismatch = new OutboxdError(
+    throw (mismatch ??= new OutboxdError(
       'damaged',
       'the relay keeps storing other bytes than were sent',
       'check that storage, then send it again',
