@@ -13,9 +13,11 @@ export function deriveKey(key: Buffer, purpose: Buffer | string, sizeBytes = 32)
   return Buffer.from(hkdfSync('sha256', key, '', purpose, sizeBytes));
 }
 
-/** Fills `box`, which already starts with its nonce and has exactly the room needed. */
-export function sealInto(box: Buffer, plaintext: Buffer, key: Buffer): void {
-  sodium.crypto_secretbox_easy(box.subarray(NONCE_BYTES), plaintext, box.subarray(0, NONCE_BYTES), key);
+export function sealBox(nonce: Buffer, plaintext: Buffer, key: Buffer): Buffer {
+  const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + plaintext.length);
+  nonce.copy(box);
+  sodium.crypto_secretbox_easy(box.subarray(NONCE_BYTES), plaintext, nonce, key);
+  return box;
 }
 
 /** The plaintext, which takes the place of the ciphertext in `box`, or undefined if it is not authentic. */

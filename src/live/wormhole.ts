@@ -1,10 +1,10 @@
 // Turns a mailbox and a short code into an encrypted, ordered channel: key exchange, confirmation, then phases.
-import { randomFillSync } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { explain, isKind, type OutboxdError } from '../base/errors.js';
 import { type JsonObject, parseJsonObject } from '../base/stored-json.js';
 import { MINUTE_MS } from '../base/units.js';
 import type { Wait } from './condition.js';
-import { BOX_OVERHEAD_BYTES, deriveKey, NONCE_BYTES, openInPlace, sealInto, sha256 } from './crypto.js';
+import { deriveKey, NONCE_BYTES, openInPlace, sealBox, sha256 } from './crypto.js';
 import { brokeProtocol, damaged, peerFailed, wrongCode } from './errors.js';
 import type { Mailbox, Mood } from './mailbox/mailbox.js';
 import { startKeyExchange } from './spake2.js';
@@ -84,8 +84,7 @@ export class Wormhole {
 
   private add(phase: string, message: JsonObject, signal?: AbortSignal): Promise<void> {
     const plaintext = Buffer.from(JSON.stringify(message));
-    const box = randomFillSync(Buffer.alloc(BOX_OVERHEAD_BYTES + plaintext.length), 0, NONCE_BYTES);
-    sealInto(box, plaintext, this.phaseKey(this.mailbox.side, phase));
+    const box = sealBox(randomBytes(NONCE_BYTES), plaintext, this.phaseKey(this.mailbox.side, phase));
     return this.mailbox.add(phase, box, signal);
   }
 

@@ -1,7 +1,7 @@
 // A record is laid out alike under either cipher: 24 bytes of nonce, a 16-byte authenticator, the ciphertext.
 import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { KiB } from '../../base/units.js';
-import { BOX_OVERHEAD_BYTES, NONCE_BYTES, openInPlace, sealInto } from '../crypto.js';
+import { BOX_OVERHEAD_BYTES, NONCE_BYTES, openInPlace, sealBox } from '../crypto.js';
 
 /** Small enough that each result is reused memory. */
 const SLICE_BYTES = 64 * KiB;
@@ -28,12 +28,7 @@ export interface RecordCipher {
 /** The protocol's own. */
 export const secretbox: RecordCipher = {
   keySuffix: '',
-  seal(nonce, plaintext, key) {
-    const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + plaintext.length);
-    nonce.copy(box);
-    sealInto(box, plaintext, key);
-    return [box];
-  },
+  seal: (nonce, plaintext, key) => [sealBox(nonce, plaintext, key)],
   open(head, sizeBytes, key) {
     const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + sizeBytes);
     let filledBytes = head.copy(box);
