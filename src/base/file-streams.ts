@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
 import { byteLength, fsync, skipBytes, writeAll } from './durable.js';
+import { awaitedLater } from './timing.js';
 import { KiB, MiB } from './units.js';
 
 const read = promisify(fs.read);
@@ -9,12 +10,6 @@ const BLOCK_BYTES = MiB;
 /** Up to here, handing a read or write to another thread costs more than the call. */
 export const SMALL_FILE_BYTES = 128 * KiB;
 const FLUSH_EVERY_BYTES = 32 * MiB;
-
-/** Marks a promise that is awaited later, so that failing early is not an unhandled rejection. */
-function awaitedLater<T>(promise: Promise<T>): Promise<T> {
-  promise.catch(() => undefined);
-  return promise;
-}
 
 /** Bytes `start` to `end`, or to the end of a shorter file. A block is reused once the next is asked for. */
 export async function* readBlocks(fd: number, start: number, end: number): AsyncGenerator<Buffer> {

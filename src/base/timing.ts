@@ -22,6 +22,12 @@ export function sleep(delayMs: number, signal?: AbortSignal): Promise<void> {
   });
 }
 
+/** Marks a promise that is awaited later, so that failing early is not an unhandled rejection. */
+export function awaitedLater<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(() => undefined);
+  return promise;
+}
+
 /** Doubles with each failure up to `longestMs`, with jitter so that machines do not retry in step. */
 export function backoffMs(failures: number, firstMs: number, longestMs: number): number {
   const delayMs = Math.min(firstMs * 2 ** Math.max(failures - 1, 0), longestMs);

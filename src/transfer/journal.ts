@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { fsync, makeFolder, syncFolder, writeAtomically } from '../base/durable.js';
 import { explain, newerFormat, OutboxdError } from '../base/errors.js';
 import { parseJsonObject, readIfThere } from '../base/stored-json.js';
-import { shared } from '../base/timing.js';
+import { awaitedLater, shared } from '../base/timing.js';
 
 const JOURNAL_VERSION = 1;
 const SPARE_LINES = 2000;
@@ -120,9 +120,7 @@ export class Journal {
 
   /** A caller need not await a change that a later one covers, so its failure is no unhandled rejection. */
   private flushQuietly(): Promise<void> {
-    const flushed = this.flush();
-    flushed.catch(() => undefined);
-    return flushed;
+    return awaitedLater(this.flush());
   }
 
   private rowsOf(name: string): Map<string, unknown> {

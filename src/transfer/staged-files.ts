@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { byteLength, fsync } from '../base/durable.js';
 import { BlockWriter, SMALL_FILE_BYTES } from '../base/file-streams.js';
+import { awaitedLater } from '../base/timing.js';
 import type { Entry } from './entries.js';
 import { setAttributes } from './file-attributes.js';
 
@@ -60,9 +61,7 @@ export class StagedFiles {
     await writer.drain();
     setAttributes(fd, entry);
     this.current = undefined;
-    const synced = fsync(fd).finally(() => fs.closeSync(fd));
-    synced.catch(() => undefined);
-    this.syncing.push(synced);
+    this.syncing.push(awaitedLater(fsync(fd).finally(() => fs.closeSync(fd))));
     if (this.syncing.length > MOST_SYNCING) await this.syncing.shift();
   }
 }

@@ -1,6 +1,7 @@
 // A record is a 4-byte length and a box whose nonce counts up from zero. Each direction has its own key.
 import { OutboxdError } from '../../base/errors.js';
 import { collectAfter } from '../../base/garbage.js';
+import { awaitedLater } from '../../base/timing.js';
 import { MiB } from '../../base/units.js';
 import { BOX_OVERHEAD_BYTES, NONCE_BYTES } from '../crypto.js';
 import { brokeProtocol, damaged } from '../errors.js';
@@ -41,8 +42,7 @@ export class Records {
       length,
       ...this.cipher.seal(nonceOf(this.sentCount++), plaintext, this.sendKey),
     );
-    written.catch(() => undefined);
-    this.writes.push(written);
+    this.writes.push(awaitedLater(written));
   }
 
   async flush(): Promise<void> {
