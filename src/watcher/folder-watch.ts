@@ -36,7 +36,7 @@ export class FolderWatch {
     readonly folder: string,
     private readonly onChange: (name: string | undefined) => void,
     private readonly onFailure: (error: OutboxdError) => void,
-    /** A busy folder gets a bare `fs.watch`: chokidar's checks on each event would cost a sixth of a transfer. */
+    /** A busy folder gets a bare `fs.watch`: chokidar's checks on each event would cost a tenth of a burst. */
     private isBusy = false,
   ) {}
 

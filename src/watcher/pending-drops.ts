@@ -21,7 +21,7 @@ export interface Pending {
   failures: number;
   problem?: OutboxdError;
   /** Set while it has a job. */
-  readonly job?: AbortController;
+  job?: AbortController;
 }
 
 export class PendingDrops {
@@ -49,14 +49,16 @@ export class PendingDrops {
 
   beginJob(key: string): AbortController {
     const job = new AbortController();
-    Object.assign(this.add(key), { job });
+    this.add(key).job = job;
     this.idle.delete(key);
     return job;
   }
 
   endJob(key: string): void {
     const drop = this.drops.get(key);
-    if (drop) this.idle.set(key, Object.assign(drop, { job: undefined }));
+    if (drop === undefined) return;
+    drop.job = undefined;
+    this.idle.set(key, drop);
   }
 
   delete(key: string): void {
