@@ -6,10 +6,12 @@ import typescript from 'typescript-eslint';
 // From the top down. A layer may import only from those after it.
 const layers = [
   'cli',
+  'web',
   'library',
   'service',
   'daemon',
   'watcher',
+  'direct',
   'peers',
   'live',
   'filesender',
@@ -67,6 +69,10 @@ export default defineConfig(
         { considerDefaultExhaustiveForUnions: true },
       ],
     },
+  },
+  {
+    files: ['src/web/*/page/**/*.ts'],
+    languageOptions: { parserOptions: { projectService: false, project: 'src/web/tsconfig.pages.json' } },
   },
   layers.map(layerRules),
 );

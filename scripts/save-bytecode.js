@@ -4,16 +4,28 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
-const runAndSave = `process.argv.splice(1, 1);
-const { bundles } = require(process.argv[1]);
+const loader = new URL('../dist/cli/bundle.js', import.meta.url).href;
+const runAndSave = `import { createRequire } from 'node:module';
+import { runBundles } from ${JSON.stringify(loader)};
+process.argv.splice(1, 1);
+const bundles = runBundles(process.argv[1], createRequire(process.argv[1]));
 process.on('exit', () => bundles.forEach((each) => each.saveBytecode()));`;
 
-/** Each run adds to the bytecode of those before it. */
-export function saveBytecode(main) {
+/**
+ * Each run adds to the bytecode of those before it.
+ * @param folder that of the command's bundles
+ * @param node the one that will read the bytecode
+ */
+export function saveBytecode(folder, node = process.execPath) {
+  const program = join(fs.realpathSync(folder), 'program.js');
   let home;
   const run = (...args) => {
     const options = { input: runAndSave, cwd: home, env: { HOME: home }, encoding: 'utf8', timeout: 60_000 };
-    const { status, stdout, stderr } = spawnSync(process.execPath, ['-', main, ...args], options);
+    const { status, stdout, stderr } = spawnSync(
+      node,
+      ['--input-type=module', '-', program, ...args],
+      options,
+    );
     if (status !== 0) throw new Error(`outboxd ${args[0]} failed: ${stderr}`);
     return stdout;
   };
@@ -22,11 +34,7 @@ export function saveBytecode(main) {
     run('--help');
     run('generate', '--no-password');
     for (const flags of [[], ['--no-key']])
-      run('receive', JSON.parse(run('send', '--json', ...flags, main)).code);
-  } catch (error) {
-    console.error(
-      `The command is built, but may start more slowly, since its trial run stopped: ${error.message}`,
-    );
+      run('receive', JSON.parse(run('send', '--json', ...flags, join(program, '../main.js'))).code);
   } finally {
     if (home) fs.rmSync(home, { recursive: true, force: true });
   }

@@ -1,4 +1,4 @@
-import { randomInt } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
@@ -14,12 +14,7 @@ export const TEMPORARY_PREFIX = '.outboxd-';
 const temporaryFile = /^\.outboxd-[0-9a-f]{16}\.tmp$/;
 
 export function temporaryName(): string {
-  // Unlike `randomBytes`, this draws from a cache.
-  const half = (): string =>
-    randomInt(2 ** 32)
-      .toString(16)
-      .padStart(8, '0');
-  return `${TEMPORARY_PREFIX}${half()}${half()}.tmp`;
+  return `${TEMPORARY_PREFIX}${randomBytes(8).toString('hex')}.tmp`;
 }
 
 export function isTemporaryFile(name: string): boolean {

@@ -137,3 +137,12 @@ export function newerFormat(what: string): OutboxdError {
     'upgrade outboxd on this machine',
   );
 }
+
+/** For what may well be unreadable, such as another program's files or processes. */
+export function unlessThrown<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}

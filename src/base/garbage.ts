@@ -3,7 +3,7 @@
 // until the command turns it on; in a program that uses the library, these functions do nothing.
 import { MiB } from './units.js';
 
-const MINOR_EVERY_BYTES = 8 * MiB;
+const MINOR_EVERY_BYTES = 4 * MiB;
 const FULL_EVERY_BYTES = 24 * MiB;
 
 export type Collector = (options?: { type: 'minor' }) => unknown;
@@ -22,7 +22,7 @@ export function collectAfter(movedBytes: number): void {
   bytesSinceMinor = 0;
   // glibc would hand the freed memory back to the kernel each time, and fault it in again. It keeps
   // twice the largest block that it has seen freed, so it is shown one. The block is never touched.
-  if (!hasPrimedAllocator) Buffer.allocUnsafeSlow(MINOR_EVERY_BYTES);
+  if (!hasPrimedAllocator) Buffer.allocUnsafeSlow(2 * MINOR_EVERY_BYTES);
   hasPrimedAllocator = true;
   collect({ type: 'minor' });
 }

@@ -35,6 +35,18 @@ async function withShortPath<T>(folder: string, file: string, use: (path: string
   return use(join(link, file)).finally(() => fs.unlinkSync(link));
 }
 
+/**
+ * Not `rmSync`, which stats it. If the last stat was of a socket, Node 20's `realpathSync` stops following links, and
+ * the next `import` from a linked node_modules gives an empty module.
+ */
+function removeSocket(path: string): void {
+  try {
+    fs.unlinkSync(path);
+  } catch (error) {
+    if (!isMissing(error)) throw error;
+  }
+}
+
 async function connectToHolder(
   folder: string,
   name: string,
@@ -50,7 +62,7 @@ async function connectToHolder(
       });
     } catch (error) {
       if (!['ECONNREFUSED', 'ECONNRESET', 'ENOENT', 'ENOTSOCK'].includes(errnoOf(error) ?? '')) throw error;
-      fs.rmSync(join(folder, file), { force: true });
+      removeSocket(join(folder, file));
     }
   }
   return undefined;
@@ -90,7 +102,7 @@ async function contend(
   await withShortPath(folder, `new-${id}`, (path) => once(server.listen(path), 'listening'));
   fs.renameSync(join(folder, `new-${id}`), join(folder, ownFile));
   const release = (): void => {
-    fs.rmSync(join(folder, ownFile), { force: true });
+    removeSocket(join(folder, ownFile));
     server.close();
   };
   const rival = await connectToHolder(folder, name, ownFile).catch((error: unknown) => {

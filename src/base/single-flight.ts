@@ -1,4 +1,5 @@
-import { cancelled, throwIfCancelled } from './errors.js';
+import { throwIfCancelled } from './errors.js';
+import { unlessAborted } from './timing.js';
 
 interface Run<T> {
   result: Promise<T>;
@@ -22,15 +23,9 @@ export function singleFlight<T>(
     throwIfCancelled(signal);
     const run = (current ??= start());
     run.callers++;
-    let leave = (): void => undefined;
     try {
-      return await new Promise<T>((resolve, reject) => {
-        leave = () => reject(cancelled());
-        signal?.addEventListener('abort', leave);
-        run.result.then(resolve, reject);
-      });
+      return await unlessAborted(run.result, signal);
     } finally {
-      signal?.removeEventListener('abort', leave);
       if (--run.callers === 0) {
         current = undefined;
         run.controller.abort();

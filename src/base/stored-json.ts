@@ -51,6 +51,11 @@ function malformed(path: string, text: string): OutboxdError {
   );
 }
 
+/** @param where as in `peers.0.name` */
+export function wrongValue(path: string, where: string | null, remedy: string): OutboxdError {
+  return new OutboxdError('settings', `${path} has a wrong value at "${where}"`, remedy);
+}
+
 /**
  * Reads one of outboxd's JSON files, which a person may have edited. Undefined if there is none.
  * @throws `settings` if it is malformed, `newer-format` if its `version` is above `knownVersion`

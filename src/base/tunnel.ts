@@ -1,8 +1,9 @@
-// A TCP connection through a proxy, by HTTP's CONNECT or SOCKS5 (RFC 1928 and 1929). The proxy resolves the name.
+// A TCP connection through a proxy, by HTTP's CONNECT or SOCKS5. The proxy resolves the name.
 import { once } from 'node:events';
 import net from 'node:net';
+import { setImmediate as endOfTurn } from 'node:timers/promises';
 import tls from 'node:tls';
-import { errnoOf, OutboxdError } from './errors.js';
+import { cancelled, errnoOf, OutboxdError } from './errors.js';
 
 export interface Proxy {
   /** For messages, since its address may hold a password: the variable or setting that names it. */
@@ -18,16 +19,8 @@ export interface Proxy {
 const HANDSHAKE_MS = 30_000;
 const MAX_REPLY_BYTES = 16_384;
 const DEFAULT_PORTS = { http: 80, https: 443, socks5: 1080 };
-const SOCKS = {
-  version: 5,
-  noAuth: 0,
-  password: 2,
-  connect: 1,
-  ipv4: 1,
-  name: 3,
-  ipv6: 4,
-  maxTextBytes: 255,
-};
+/** For a user, a password or a host name. */
+const MAX_SOCKS_TEXT_BYTES = 255;
 
 /** @throws `settings` */
 export function parseProxy(text: string, source: string): Proxy {
@@ -36,7 +29,7 @@ export function parseProxy(text: string, source: string): Proxy {
     const protocol = url.protocol.slice(0, -1).replace(/^socks(5h)?$/, 'socks5');
     const [user = '', password = ''] = [url.username, url.password].map(decodeURIComponent);
     const host = url.hostname.replace(/^\[|\]$/g, '');
-    const fits = [user, password].every((each) => Buffer.byteLength(each) <= SOCKS.maxTextBytes);
+    const fits = [user, password].every((each) => Buffer.byteLength(each) <= MAX_SOCKS_TEXT_BYTES);
     if (host && (protocol === 'http' || protocol === 'https' || (protocol === 'socks5' && fits)))
       return { source, protocol, host, port: Number(url.port) || DEFAULT_PORTS[protocol], user, password };
   } catch {
@@ -49,22 +42,17 @@ export function parseProxy(text: string, source: string): Proxy {
   );
 }
 
-/** Reads no further than `count` bytes, since what follows belongs to the tunnel. */
-async function readExactly(socket: net.Socket, count: number): Promise<Buffer> {
-  const bytes: Buffer[] = [];
-  // Byte by byte, since a stream that holds too few is "readable" again at once.
-  while (bytes.length < count) {
+/** One at a time, since what follows the reply belongs to the tunnel. */
+async function readByte(socket: net.Socket): Promise<Buffer> {
+  for (;;) {
     const byte = socket.read(1) as Buffer | null;
-    if (byte) bytes.push(byte);
-    else if (socket.destroyed) throw socket.errored ?? new Error('closed');
-    else {
-      await new Promise<void>((resolve) => {
-        const wake = (): void => resolve(void socket.off('readable', wake).off('close', wake));
-        socket.on('readable', wake).on('close', wake);
-      });
-    }
+    if (byte) return byte;
+    if (socket.destroyed) throw socket.errored ?? new Error('closed');
+    await new Promise<void>((resolve) => {
+      const wake = (): void => resolve(void socket.off('readable', wake).off('close', wake));
+      socket.on('readable', wake).on('close', wake);
+    });
   }
-  return Buffer.concat(bytes);
 }
 
 function signInRefused({ source }: Proxy): OutboxdError {
@@ -79,7 +67,7 @@ function notConnected({ source }: Proxy, target: string, status: string): Outbox
   return new OutboxdError(
     'relay-busy',
     `the proxy in ${source} did not connect to ${target} (${status})`,
-    'check that the proxy allows and can reach it, or name the host in NO_PROXY',
+    `check that the proxy allows and can reach it${/_proxy$/i.test(source) ? ', or name the host in NO_PROXY' : ''}`,
   );
 }
 
@@ -89,7 +77,7 @@ async function askHttp(socket: net.Socket, proxy: Proxy, target: string): Promis
   socket.write(`CONNECT ${target} HTTP/1.1\r\nHost: ${target}\r\n${authorization}\r\n`);
   let reply = '';
   while (!/\n\r?\n$/.test(reply.slice(-3)) && reply.length < MAX_REPLY_BYTES)
-    reply += (await readExactly(socket, 1)).toString('latin1');
+    reply += (await readByte(socket)).toString('latin1');
   const status = /^HTTP\/1\.[01] (\d{3})\b/.exec(reply)?.[1];
   if (status === undefined) throw new Error('not HTTP');
   if (status === '407') throw signInRefused(proxy);
@@ -103,31 +91,39 @@ async function askSocks(
   host: string,
   port: number,
 ): Promise<void> {
-  const counted = (text: string): number[] => [Buffer.byteLength(text), ...Buffer.from(text)];
-  const exchange = (request: number[], replyBytes: number): Promise<Buffer> => {
-    socket.write(Buffer.from(request));
-    return readExactly(socket, replyBytes);
-  };
-  const methods = proxy.user ? [SOCKS.noAuth, SOCKS.password] : [SOCKS.noAuth];
-  const [version, method] = await exchange([SOCKS.version, methods.length, ...methods], 2);
-  if (version !== SOCKS.version) throw new Error('not SOCKS5');
-  if (method === SOCKS.password && proxy.user) {
-    const [, refusal] = await exchange([1, ...counted(proxy.user), ...counted(proxy.password)], 2);
-    if (refusal !== 0) throw signInRefused(proxy);
-  } else if (method !== SOCKS.noAuth) throw signInRefused(proxy);
-
-  const address = net.isIPv4(host)
-    ? [SOCKS.ipv4, ...host.split('.').map(Number)]
-    : [SOCKS.name, ...counted(host)];
-  const request = [SOCKS.version, SOCKS.connect, 0, ...address, port >> 8, port & 0xff];
-  const [, failure, , type, firstByte = 0] = await exchange(request, 5);
-  if (failure !== 0) throw notConnected(proxy, target, `SOCKS error ${failure}`);
-  // The rest of the proxy's own address, and its port.
-  await readExactly(socket, (type === SOCKS.ipv4 ? 3 : type === SOCKS.ipv6 ? 15 : firstByte) + 2);
+  if (Buffer.byteLength(host) > MAX_SOCKS_TEXT_BYTES)
+    throw notConnected(proxy, target, 'the name is too long');
+  const { SocksClient } = await import('socks');
+  if (socket.destroyed) throw socket.errored ?? new Error('closed');
+  await SocksClient.createConnection({
+    command: 'connect',
+    existing_socket: socket,
+    proxy: { type: 5, host: proxy.host, port: proxy.port, userId: proxy.user, password: proxy.password },
+    destination: { host, port },
+  }).catch((error: Error) => {
+    // The library's errors have no codes, and carry the password.
+    if (/authentication/i.test(error.message)) throw signInRefused(proxy);
+    const status = /rejected connection - (\w+)/.exec(error.message)?.[1];
+    throw status
+      ? notConnected(proxy, target, `SOCKS: ${status}`)
+      : (socket.errored ?? new Error('not SOCKS5'));
+  });
+  // At the end of this turn the library emits what it read too far, and resumes the socket. Undo both.
+  const hold = (): void => undefined;
+  const putBack = (bytes: Buffer): void => socket.unshift(bytes);
+  socket.on('readable', hold).once('data', putBack);
+  await endOfTurn();
+  socket.off('data', putBack).pause().off('readable', hold);
+  await endOfTurn();
 }
 
 /** @throws `credentials` if the proxy wants others, and otherwise `relay-busy` */
-export async function openTunnel(proxy: Proxy, host: string, port: number): Promise<net.Socket> {
+export async function openTunnel(
+  proxy: Proxy,
+  host: string,
+  port: number,
+  signal?: AbortSignal,
+): Promise<net.Socket> {
   const target = `${net.isIPv6(host) ? `[${host}]` : host}:${port}`;
   const address = { host: proxy.host, port: proxy.port };
   const socket =
@@ -139,6 +135,8 @@ export async function openTunnel(proxy: Proxy, host: string, port: number): Prom
     () => socket.destroy(Object.assign(new Error(), { code: 'ETIMEDOUT' })),
     HANDSHAKE_MS,
   );
+  const cancel = (): void => void socket.destroy(cancelled());
+  signal?.addEventListener('abort', cancel);
   try {
     await once(socket, proxy.protocol === 'https' ? 'secureConnect' : 'connect');
     await (proxy.protocol === 'socks5'
@@ -155,5 +153,6 @@ export async function openTunnel(proxy: Proxy, host: string, port: number): Prom
     );
   } finally {
     clearTimeout(timer);
+    signal?.removeEventListener('abort', cancel);
   }
 }

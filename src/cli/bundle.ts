@@ -1,5 +1,5 @@
 // Loads the command's bundles from a compile cache, since compiling them takes a fifth of a small send.
-// Node 22 has a cache of its own. Node 20 gets the bytecode that the build saved.
+// Node 22 has a cache of its own. Node 20 and the single executable get the bytecode that the build saved.
 import fs from 'node:fs';
 import Module from 'node:module';
 import { dirname, isAbsolute, join } from 'node:path';
@@ -13,6 +13,7 @@ export interface Bundle {
 }
 
 type Require = (id: string) => unknown;
+type ReadFile = (path: string) => Buffer;
 type Wrapper = (module: { exports: unknown }, require: Require, filename: string) => void;
 
 const CHECKSUM_BYTES = 4;
@@ -31,9 +32,9 @@ function checksumOf(source: Buffer, bytecode: Buffer): Buffer {
   return checksum;
 }
 
-function readBytecode(bundlePath: string, source: Buffer): Buffer | undefined {
+function readBytecode(bundlePath: string, source: Buffer, read: ReadFile): Buffer | undefined {
   try {
-    const saved = fs.readFileSync(bytecodePath(bundlePath));
+    const saved = read(bytecodePath(bundlePath));
     const bytecode = saved.subarray(CHECKSUM_BYTES);
     return checksumOf(source, bytecode).equals(saved.subarray(0, CHECKSUM_BYTES)) ? bytecode : undefined;
   } catch {
@@ -42,11 +43,11 @@ function readBytecode(bundlePath: string, source: Buffer): Buffer | undefined {
 }
 
 /** Runs a CommonJS file, from its saved bytecode if that is intact. */
-export function loadBundle(path: string, require: Require): Bundle {
-  const source = fs.readFileSync(path);
+export function loadBundle(path: string, require: Require, read: ReadFile = fs.readFileSync): Bundle {
+  const source = read(path);
   const script = new Script(`(function (module, require, __filename) {${source.toString()}\n})`, {
     filename: path,
-    cachedData: readBytecode(path, source),
+    cachedData: readBytecode(path, source, read),
   });
   const module = { exports: {} };
   (script.runInThisContext() as Wrapper)(module, require, path);
@@ -55,7 +56,8 @@ export function loadBundle(path: string, require: Require): Bundle {
     saveBytecode() {
       const bytecode = script.createCachedData();
       const temporary = `${bytecodePath(path)}.${process.pid}`;
-      fs.writeFileSync(temporary, Buffer.concat([checksumOf(source, bytecode), bytecode]));
+      // Read again, so that a daemon does not hold the source twice.
+      fs.writeFileSync(temporary, Buffer.concat([checksumOf(read(path), bytecode), bytecode]));
       fs.renameSync(temporary, bytecodePath(path));
     },
   };
@@ -77,25 +79,29 @@ function enablePrivateCompileCache(): void {
   }
 }
 
-/** Runs the bundle at `path`. The result lists those that use saved bytecode, as they are loaded. */
-export function startCommand(path: string, require: Require): Bundle[] {
-  const bundles: Bundle[] = [];
+/** Runs the bundle at `path`. The result lists it and the bundles that it requires, as they are loaded. */
+export function runBundles(path: string, require: Require, read?: ReadFile): Map<string, Bundle> {
+  const bundles = new Map<string, Bundle>();
   const load = (file: string): unknown => {
-    const bundle = loadBundle(file, (id) =>
-      id.startsWith('./') ? load(join(dirname(file), id)) : require(id),
-    );
-    bundles.push(bundle);
+    const requireFrom: Require = (id) => (id.startsWith('./') ? load(join(dirname(file), id)) : require(id));
+    const bundle = bundles.get(file) ?? loadBundle(file, requireFrom, read);
+    bundles.set(file, bundle);
     return bundle.exports;
   };
+  load(path);
+  return bundles;
+}
+
+/** Runs the command's first bundle, in the quickest way that this Node has. */
+export function startCommand(path: string, require: Require): void {
   if (process.env.OUTBOXD_DEBUG) process.setSourceMapsEnabled(true);
   // In a bundle, c8 would count the modules that never ran as covered.
   if (process.env.NODE_V8_COVERAGE) require(join(dirname(path), '../../dist/cli/main.js'));
   // Source maps apply only to what Node's own loader compiles.
   else if (process.sourceMapsEnabled) require(path);
-  else if (needsSavedBytecode) load(path);
+  else if (needsSavedBytecode) runBundles(path, require);
   else {
     enablePrivateCompileCache();
     require(path);
   }
-  return bundles;
 }

@@ -7,16 +7,24 @@ import { locateHome } from '../base/home.js';
 
 const REPEATED_SIGNAL_MS = 250;
 const FORCED_EXIT_AFTER_MS = 3000;
+const TOR_PROXY = 'socks5h://127.0.0.1:9050';
 
 export interface LiveFlags {
   relayUrl?: string;
   transitHelper?: string;
   listen?: boolean;
   verify?: boolean;
+  proxy?: string;
+  tor?: boolean;
 }
 
 export function usage(message: string, remedy: string): OutboxdError {
   return new OutboxdError('usage', message, remedy);
+}
+
+export function portOf(flag: string, text: string): number {
+  if (/^\d{1,5}$/.test(text) && Number(text) <= 65535) return Number(text);
+  throw usage(`${flag} cannot be "${text}"`, 'give a port up to 65535, or 0 for a free one');
 }
 
 /** Aborts on Ctrl-C or SIGTERM, so that the command can clear up. If it does not end soon, it is ended. */
@@ -38,12 +46,31 @@ export async function askKeyPassword(): Promise<string | undefined> {
   return canPrompt() ? askSecret('Password for the key: ') : undefined;
 }
 
+/** Anything but a live transfer would go around the proxy. */
+export function refuseProxyUnless(isLive: boolean, { proxy, tor }: LiveFlags): void {
+  if (isLive || (proxy === undefined && !tor)) return;
+  throw usage(
+    '--proxy and --tor are only for a live transfer',
+    'use send --live and its code, or give S3 and Drive a proxy in ALL_PROXY',
+  );
+}
+
+/** An empty one is refused, since it is likely an unset variable. The error omits it: it may hold a password. */
+function proxyFromFlags({ proxy, tor }: LiveFlags): string | undefined {
+  if (tor && proxy !== undefined) throw usage('--tor cannot go with --proxy', 'give one of them');
+  const { type } = schema['live.proxy'];
+  if (proxy !== undefined && !type.parse(proxy, locateHome()))
+    throw usage('--proxy is not the address of a proxy', `give ${type.expected}`);
+  return tor ? TOR_PROXY : proxy;
+}
+
 /** Flags that stand for settings, checked as flags so that the error names the flag. */
 export function settingsFromFlags(flags: LiveFlags & { expires?: string }): StoredSettings {
   const given: [flag: string, key: SettingKey, value: string | undefined][] = [
     ['--expires', 'expires', flags.expires],
     ['--relay-url', 'live.mailbox', flags.relayUrl],
     ['--transit-helper', 'live.transit', flags.transitHelper],
+    ['--proxy', 'live.proxy', proxyFromFlags(flags)],
   ];
   const settings: StoredSettings = flags.listen === false ? { 'live.listen': false } : {};
   for (const [flag, key, value] of given) {

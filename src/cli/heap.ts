@@ -69,8 +69,9 @@ export class HeapTuner {
     this.usage = performance.eventLoopUtilization();
     this.allowGrowth(false);
     if (utilization > 0.1) return;
-    const mustShrink = youngBytes() > IDLE_YOUNG_BYTES && this.shrinkTriesLeft-- > 0;
-    if (!mustShrink && v8().getHeapStatistics().total_physical_size < this.idleBytes + SLACK_BYTES) return;
+    // Compacting copies the whole heap, which would raise the peak unless all else has been given back first.
+    if (youngBytes() > IDLE_YOUNG_BYTES && this.shrinkTriesLeft-- > 0) return void collectGarbage();
+    if (v8().getHeapStatistics().total_physical_size < this.idleBytes + SLACK_BYTES) return;
     v8().setFlagsFromString('--compact-on-every-full-gc');
     collectGarbage();
     v8().setFlagsFromString('--no-compact-on-every-full-gc');

@@ -9,6 +9,7 @@ import { keyFileOf } from '../crypto/key-file.js';
 import { keyExists, saveKey } from '../crypto/key-store.js';
 import { SharedKey } from '../crypto/key.js';
 import { nameplateOf } from '../live/codes.js';
+import { liveProxy } from '../live/options.js';
 import { invite, join, type PairingChannel, type PairingVia } from '../live/pairing.js';
 import type { Machine } from '../peers/directory.js';
 import { type Acceptance, giveKey, type Handover, type Joiner, takeKey } from '../peers/pair.js';
@@ -78,7 +79,7 @@ async function transportOf(context: Context, live: boolean | undefined): Promise
     main: { home },
     settings,
   } = context;
-  if (live) return { mailbox: settings['live.mailbox'] };
+  if (live) return { mailbox: settings['live.mailbox'], proxy: liveProxy(settings) };
   const relay = await context.relay();
   if (settings.relay.kind !== 'folder') return { relay, pollMs: Math.min(settings.poll, 1500) };
   return { relay, pollMs: FOLDER_POLL_MS, maxDelayMs: maxSyncDelayMs(home, settings.relay.path) };

@@ -1,6 +1,6 @@
 // Declares the commands. Each loads its code only when it runs, so that `--help` and small sends start fast.
-import { readFileSync } from 'node:fs';
-import { Command, Option } from 'commander';
+import { Argument, Command, Option } from 'commander';
+import { readPackageFile } from '../base/package-files.js';
 
 function runs(module: string, name = 'run'): (...values: unknown[]) => Promise<void> {
   return async (...values) =>
@@ -8,11 +8,15 @@ function runs(module: string, name = 'run'): (...values: unknown[]) => Promise<v
 }
 
 function packageVersion(): string {
-  const text = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  const text = readPackageFile('package.json').toString();
   return (JSON.parse(text) as { version: string }).version;
 }
 
+/** For the man page. */
+export const examplesOf = new WeakMap<Command, string[]>();
+
 function withExamples(command: Command, ...examples: string[]): Command {
+  examplesOf.set(command, examples);
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`);
 }
 
@@ -32,6 +36,8 @@ function withLiveOptions(command: Command): Command {
     .option('--relay-url <url>', 'live: the mailbox server, ws://HOST:PORT/v1')
     .option('--transit-helper <address>', 'live: the transit relay, tcp:HOST:PORT')
     .option('--no-listen', 'live: accept no direct connection')
+    .option('--proxy <url>', 'live: connect only through socks5h://HOST:PORT or http://HOST:PORT')
+    .option('--tor', 'live: connect only through the Tor that runs on this machine')
     .option('--verify', 'live: show a verifier to compare with the other side');
 }
 
@@ -48,6 +54,7 @@ function declareTransfers(program: Command): void {
     .option('--expires <duration>', 'how long it waits on the relay, such as 12h, 2w or never')
     .option('--to <name>', 'deliver to a paired machine; may be repeated', collect)
     .option('--exclude <pattern>', 'leave out what matches, as in .gitignore; may be repeated', collect)
+    .option('--link', 'print a link that any browser can download from')
     .option('--live', 'send over a live wormhole, to outboxd or magic-wormhole')
     .option('--code <code>', 'live: use this code')
     .option('--code-length <words>', 'live: how many words the code has');
@@ -105,7 +112,30 @@ function declareTransfers(program: Command): void {
   withExamples(purge, 'outboxd purge --expired --dry-run');
 }
 
-function declareRoutes(program: Command): void {
+function declareUnattended(program: Command): void {
+  program
+    .command('daemon')
+    .description('watch the outbox and the queue, in the foreground')
+    .action(runs('daemon'));
+  const service = program.command('service').description('run the daemon under systemd or launchd');
+  service
+    .command('install')
+    .description('install, enable and start the service')
+    .option('--system', 'systemd: as a system service')
+    .option('--user <name>', 'with --system: the account that it runs as')
+    .action(runs('service', 'install'));
+  service
+    .command('uninstall')
+    .description('stop and remove the service')
+    .option('--system', 'systemd: the system service')
+    .option('--user <name>', 'with --system: the account that it runs as')
+    .action(runs('service', 'uninstall'));
+  service
+    .command('print <manager> [unit]')
+    .description('print a filled-in file: launchd, or systemd [daemon|purge|timer|server|links]')
+    .option('--system', 'systemd: the system template unit')
+    .action(runs('service', 'print'));
+
   const route = program.command('route').description('deliver every finished file in a folder of yours');
   route
     .command('add <folder>')
@@ -221,6 +251,7 @@ function declareSetUp(program: Command): void {
     .option('--name <name>', "this machine's name (default: its host name)")
     .option('--no-password', 'store a new key without a password')
     .option('--no-service', 'do not install the service')
+    .option('--direct', 'deliver straight to machines that can be reached, which opens a port')
     .option('--live', 'meet at the wormhole mailbox, and hand over the relay and its credentials')
     .option('--relay-url <url>', 'live: the mailbox server, ws://HOST:PORT/v1')
     .option('-y, --yes', 'take the defaults, replace settings, and with --live hand over credentials')
@@ -275,32 +306,21 @@ function declareSetUp(program: Command): void {
     .option('--no-browser', 'only print the address')
     .option('--guest <name>', "sign in for that guest's link")
     .action(runs('login'));
+}
 
-  const service = program.command('service').description('run the daemon under systemd or launchd');
-  service
-    .command('install')
-    .description('install, enable and start the service')
-    .option('--system', 'systemd: as a system service')
-    .option('--user <name>', 'with --system: the account that it runs as')
-    .action(runs('service', 'install'));
-  service
-    .command('uninstall')
-    .description('stop and remove the service')
-    .option('--system', 'systemd: the system service')
-    .option('--user <name>', 'with --system: the account that it runs as')
-    .action(runs('service', 'uninstall'));
-  service
-    .command('print <manager> [unit]')
-    .description('print a filled-in file: launchd, or systemd [daemon|purge|timer|server]')
-    .option('--system', 'systemd: the system template unit')
-    .action(runs('service', 'print'));
-
+function declareChecks(program: Command): void {
   program
     .command('status')
     .description('show what the daemon is doing')
     .option('--json', 'print JSON')
     .option('--watch', 'keep showing it')
     .action(runs('status'));
+  program
+    .command('ui')
+    .description('open a page for the running daemon')
+    .option('--port <port>', 'the loopback port to listen on (default: any free one)')
+    .option('--no-browser', 'only print the address')
+    .action(runs('ui'));
   program
     .command('history [pattern]')
     .description('list the files that were sent and received')
@@ -327,11 +347,34 @@ function declareExtras(program: Command): void {
     .action(runs('decrypt'));
   program
     .command('server')
-    .description('host the mailbox and transit relay for live transfers')
+    .description('host the mailbox and transit relay for live transfers, or serve download links')
     .option('--host <host>', 'the address to listen on', '127.0.0.1')
-    .option('--mailbox-port <port>', "the mailbox's port", '4000')
-    .option('--transit-port <port>', "the transit relay's port", '4001')
+    .addOption(
+      new Option('--mailbox-port <port>', "the mailbox's port").default('4000').implies({ live: true }),
+    )
+    .addOption(
+      new Option('--transit-port <port>', "the transit relay's port").default('4001').implies({ live: true }),
+    )
+    .option('--links', 'serve download links from the relay; live transfers too if a port for them is given')
+    .addOption(
+      new Option('--link-port <port>', 'the port for download links')
+        .default('4002')
+        .implies({ links: true }),
+    )
     .action(runs('server'));
+  const completion = program
+    .command('completion')
+    .description('print the script that makes Tab complete in a shell')
+    .addArgument(new Argument('<shell>', 'the shell').choices(['bash', 'zsh', 'fish']))
+    .addOption(new Option('--reply', "answer the script's question, from stdin").hideHelp())
+    .action((shell: string, flags: object) => runs('completion')(shell, flags, program, completion));
+  withExamples(
+    completion,
+    'eval "$(outboxd completion bash)"   # in ~/.bashrc',
+    'eval "$(outboxd completion zsh)"    # in ~/.zshrc, after compinit',
+    'outboxd completion fish | source    # in ~/.config/fish/config.fish',
+  );
+  program.helpCommand(true);
 }
 
 export function buildProgram(): Command {
@@ -340,21 +383,18 @@ export function buildProgram(): Command {
     .version(packageVersion())
     .showHelpAfterError('  hint: add --help to see the usage')
     .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2));
-  program
-    .command('daemon')
-    .description('watch the outbox and the queue, in the foreground')
-    .action(runs('daemon'));
-  declareTransfers(program);
-  declareRoutes(program);
-  declareKeys(program);
-  declareSetUp(program);
-  declareExtras(program);
+  declareSetUp(program.commandsGroup('Set up:'));
+  declareTransfers(program.commandsGroup('Send and receive:'));
+  declareUnattended(program.commandsGroup('Run unattended:'));
+  declareChecks(program.commandsGroup('See what happens:'));
+  declareKeys(program.commandsGroup('Keys and machines:'));
+  declareExtras(program.commandsGroup('Other:'));
   return withExamples(
     program,
     'outboxd setup                       # connects two machines',
     'outboxd daemon                      # then drop a file into ~/Outbox',
     'outboxd send report.pdf             # prints a code',
     'outboxd receive CODE                # on the other machine',
-    'outboxd config set relay /mnt/nas   # storage that both machines reach',
+    'outboxd send --to laptop notes.txt  # needs no code',
   );
 }

@@ -20,14 +20,18 @@ export function progressBar(): ProgressBar {
   let bar: CliProgress.SingleBar | undefined;
   // A resumed transfer starts part of the way, and that part says nothing about speed.
   let start = { atMs: 0, bytes: 0 };
+  let wasReconnecting = false;
   return {
-    update({ doneBytes, totalBytes }) {
+    update({ doneBytes, totalBytes, isReconnecting }) {
       if (!process.stderr.isTTY) return;
-      if (bar === undefined) start = { atMs: performance.now(), bytes: doneBytes };
+      if (bar === undefined || isReconnecting || wasReconnecting)
+        start = { atMs: performance.now(), bytes: doneBytes };
+      wasReconnecting = isReconnecting === true;
       const speed = ((doneBytes - start.bytes) * 1000) / Math.max(performance.now() - start.atMs, 1);
       const pace =
         speed > 0 ? `  ${formatSize(speed)}/s  ${formatTime((totalBytes - doneBytes) / speed)} left` : '';
-      const text = { detail: `${formatSize(doneBytes)} of ${formatSize(totalBytes)}${pace}` };
+      const state = isReconnecting ? '  reconnecting' : pace;
+      const text = { detail: `${formatSize(doneBytes)} of ${formatSize(totalBytes)}${state}` };
       if (bar) return bar.update(doneBytes, text);
       const { SingleBar } = createRequire(import.meta.url)('cli-progress') as typeof CliProgress;
       bar = new SingleBar({

@@ -1,4 +1,5 @@
 // Reads a code as people type it, paste it, or have it mangled by a chat program.
+import { formatDownloadLink, secretPattern } from '../base/download-link.js';
 import { OutboxdError } from '../base/errors.js';
 import { nearestWords } from '../base/nearest.js';
 import { codeWords, isLiveCode, KEYED_CODE_WORDS, SECRET_CODE_WORDS } from './codes.js';
@@ -19,6 +20,8 @@ const liveCode = /^\d{1,10}(-[^\s-]+)+$/;
 const command = /^.*\b(?:outboxd|wormhole) (?:receive|recv|rx|r) /;
 /** Alone, or in a line that `send` or `wormhole send` prints. */
 const typedLiveCode = /^(.*(?:code is:|(?:outboxd|wormhole) receive) )?(\d+-\S*)(?: +#.*)?$/i;
+/** Its `#` starts no comment, though one before or after it does. */
+const downloadLink = /^([^#]*?)(https?:\/\/[^\s#]+)#([1-9][dk][0-9a-z]{4,})(.*)$/is;
 /** Dashes other than the hyphen, and invisible characters. */
 const mangledCharacter = /(?!-)[\p{Pd}\u2212\p{Cf}]/u;
 
@@ -97,7 +100,8 @@ function labelOf(line: string): string {
 }
 
 function tokensOf(text: string): string[] {
-  const spaced = text.replace(/[\p{Pi}\p{Pf}\p{Ps}\p{Pe}"'`*_<>.,;:!?•。]/gu, ' ');
+  // The bullet and the ideographic full stop are escaped, or V8 would hold the command's source at twice the size.
+  const spaced = text.replace(/[\p{Pi}\p{Pf}\p{Ps}\p{Pe}"'`*_<>.,;:!?\u2022\u3002]/gu, ' ');
   return spaced.split(' ').filter((token) => !/^-*$/.test(token));
 }
 
@@ -129,10 +133,27 @@ function parseLoose(tokens: string[], leave: boolean): CodeLine {
   );
 }
 
+function parseDownloadLink(line: string): CodeLine | undefined {
+  if (/^\s*https?:\/\/[^\s#]+#?\s*$/i.test(line))
+    return invalid('that link has nothing after a #', 'copy the whole link', { isProse: true });
+  const [, label = '', address, typed = '', rest = ''] =
+    downloadLink.exec(line.replace(/\p{Cf}/gu, '')) ?? [];
+  if (address === undefined) return undefined;
+  const secret = typed.toLowerCase();
+  if (!secret.startsWith('1'))
+    return invalid('that link was made by a newer outboxd', 'open it in a browser, or upgrade outboxd');
+  if (!secretPattern.test(secret) || !URL.canParse(address))
+    return invalid('that link is cut short or mistyped', 'copy the whole link');
+  const beside = tokensOf(clean(rest).toLowerCase());
+  return withFlags(formatDownloadLink(address, secret), /\bleave\b/i.test(label), beside);
+}
+
 export function parseCodeLine(line: string): CodeLine {
   if (line.length * 3 > MAX_LINE_BYTES && Buffer.byteLength(line) > MAX_LINE_BYTES) {
     return invalid('the line is over the limit of 4 KiB', 'put one code on each line');
   }
+  const link = line.includes('://') ? parseDownloadLink(line) : undefined;
+  if (link) return link;
   const cleaned = clean(line).toLowerCase();
   if (cleaned === '') return { type: 'blank' };
   const label = labelOf(cleaned);

@@ -1,5 +1,12 @@
-import { randomInt } from 'node:crypto';
+import { createHmac, randomBytes, randomInt } from 'node:crypto';
 import { wordlist } from '@scure/bip39/wordlists/english.js';
+import {
+  formatDownloadLink,
+  type Hmac,
+  objectNameOfToken,
+  secretOf,
+  tokensOf,
+} from '../base/download-link.js';
 import { OutboxdError } from '../base/errors.js';
 import { passphraseRecipient, type Recipient, scrypt } from './age/recipients.js';
 import type { SharedKey } from './key.js';
@@ -18,13 +25,37 @@ export function newCode(key: SharedKey | undefined): string {
   return Array.from({ length }, () => codeWords[randomInt(codeWords.length)]).join('-');
 }
 
+export const hmac: Hmac = (key, label) => createHmac('sha256', key).update(label).digest('hex');
+
+/**
+ * The setting `link.url`, for a transfer that needs it.
+ * @throws `settings`
+ */
+export function requireLinkUrl(url: string): string {
+  if (URL.canParse(url)) return url;
+  throw new OutboxdError(
+    'settings',
+    `a download link needs the setting link.url, which is ${url === '' ? 'not set' : 'not a valid address'}`,
+    'give it the address at which "outboxd server --links" is reached: outboxd config set link.url https://HOST',
+  );
+}
+
+/** The whole link is the transfer's code. */
+export function newDownloadLink(url: string, leave: boolean): string {
+  return formatDownloadLink(url, `1${leave ? 'k' : 'd'}${randomBytes(16).toString('hex')}`);
+}
+
+export function isDownloadLink(code: string): boolean {
+  return /^https?:/.test(code);
+}
+
 /** magic-wormhole's codes start with a number. */
 export function isLiveCode(code: string): boolean {
   return /^\d/.test(code);
 }
 
 export function needsKey(code: string): boolean {
-  return !isLiveCode(code) && code.split('-').length === KEYED_CODE_WORDS;
+  return !isLiveCode(code) && !isDownloadLink(code) && code.split('-').length === KEYED_CODE_WORDS;
 }
 
 function keyFor(code: string, key: SharedKey | undefined): SharedKey | undefined {
@@ -33,18 +64,20 @@ function keyFor(code: string, key: SharedKey | undefined): SharedKey | undefined
   throw new OutboxdError(
     'credentials',
     "a 3-word code needs the sender's key, and this machine has none",
-    'share it with "outboxd pair" or "outboxd key import", or have the sender use --no-key',
+    'share it with "outboxd setup" or "outboxd key import", or have the sender use --no-key',
   );
 }
 
 export async function objectNameOf(code: string, key: SharedKey | undefined): Promise<string> {
+  if (isDownloadLink(code)) return objectNameOfToken(tokensOf(secretOf(code), hmac).readToken, hmac);
   return (
     keyFor(code, key)?.objectName(code) ??
     (await scrypt(code, 'outboxd/v1/object-name', WORK_FACTOR)).toString('hex', 0, 16)
   );
 }
 
-/** What the object is encrypted to. The code's length alone decides, so neither kind can pass for the other. */
+/** What the object is encrypted to. The code's form alone decides, so no kind can pass for another. */
 export function recipientOf(code: string, key: SharedKey | undefined): Recipient {
-  return keyFor(code, key)?.recipient ?? passphraseRecipient(code, WORK_FACTOR, WORK_FACTOR);
+  const passphrase = isDownloadLink(code) ? secretOf(code) : code;
+  return keyFor(code, key)?.recipient ?? passphraseRecipient(passphrase, WORK_FACTOR, WORK_FACTOR);
 }

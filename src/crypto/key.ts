@@ -27,7 +27,7 @@ export class SharedKey {
   }
 
   objectName(code: string): string {
-    return createHmac('sha256', this.#nameKey).update(code).digest('hex').slice(0, 32);
+    return createHmac('sha256', this.#nameKey).update(code).digest().toString('hex', 0, 16);
   }
 
   tag(address: string): string {

@@ -5,7 +5,15 @@ import type { Home } from '../base/home.js';
 import { relayKeys, type SettingKey, settingKeys, type Settings } from '../settings/schema.js';
 
 /** The other settings are read again each time they are used, so transfers need not stop for them. */
-const structuralKeys: SettingKey[] = ['outbox', 'inbox', 'queue', 'name', ...relayKeys];
+const structuralKeys: SettingKey[] = [
+  'outbox',
+  'inbox',
+  'queue',
+  'name',
+  'direct',
+  'direct.port',
+  ...relayKeys,
+];
 
 export function changedKeys(before: Settings, after: Settings): SettingKey[] {
   return settingKeys.filter((key) => !isDeepStrictEqual(before[key], after[key]));

@@ -1,4 +1,5 @@
 // The daemon's life cycle: one per home, reloading, and stopping promptly.
+import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { explain, OutboxdError } from '../base/errors.js';
 import { type Home, locateHome, logPath } from '../base/home.js';
@@ -17,12 +18,20 @@ import { FolderWatch } from '../watcher/folder-watch.js';
 import { type Blocker, blockerOf, describeError, type TransferEvent } from '../watcher/context.js';
 import { journalPath, Records } from '../transfer/records.js';
 import { changedKeys, type ConfigStamps, configStamps, isStructural } from './config-watch.js';
+import type { ControlHandler, ControlRequest } from './control.js';
 import { type GroupEnvironment, RunningGroup } from './group.js';
 import type { RunningGuests } from './guests.js';
 import { type LogOutput, openLog } from './log.js';
 import { assertValidSchedule } from './purge-schedule.js';
 import type { RetryResult } from './retry.js';
-import { CONTROL_LOCK, DAEMON_LOCK, JOURNAL_LOCK, type Status, withGuests } from './status.js';
+import {
+  CONTROL_LOCK,
+  DAEMON_LOCK,
+  JOURNAL_LOCK,
+  type Status,
+  uploadMarkerFolder,
+  withGuests,
+} from './status.js';
 
 const RELOAD_DELAY_MS = 50;
 const MAX_CONFIG_POLL_MS = 5000;
@@ -69,6 +78,8 @@ class RunningDaemon implements Daemon {
   private readonly configLoop: Loop;
   private reloadProblem: OutboxdError | undefined;
   private isKeyLocked = false;
+  /** While this is false, `outboxd ui` has left nothing in the outbox, and nothing is checked. */
+  private mayHaveUploads = false;
   private stopped: Promise<void> | undefined;
 
   readonly reload = coalesced(async () => {
@@ -110,12 +121,17 @@ class RunningDaemon implements Daemon {
     return this.group.context;
   }
 
+  private get groups(): [RunningGroup, ...RunningGroup[]] {
+    return [this.group, ...(this.guests?.groups ?? [])];
+  }
+
   async start(): Promise<void> {
     const { context } = this;
     for (const folder of [dirname(context.settings.queue), context.home.dataDir])
       removeStaleTemporaryFiles(folder);
     await this.group.start(() => this.prepareSession());
     await this.followLinks();
+    this.mayHaveUploads = existsSync(uploadMarkerFolder(context.home));
     this.configLoop.prompt();
   }
 
@@ -126,7 +142,24 @@ class RunningDaemon implements Daemon {
     );
   }
 
-  async retry(name: string | undefined): Promise<RetryResult> {
+  async answer(request: ControlRequest): ReturnType<ControlHandler> {
+    switch (request.type) {
+      case 'retry':
+        return this.retry(request.name);
+      case 'follow-links':
+        return this.followLinks().then(() => true);
+      case 'follow-uploads':
+        return (this.mayHaveUploads = true);
+      case 'overview':
+        return (await import('./overview.js')).composeOverview(this.groups, this.status(), request);
+      case 'folders':
+        return (await import('./overview.js')).foldersOf(this.context);
+      case 'code':
+        return (await import('./overview.js')).codeOfPending(this.groups, request.id);
+    }
+  }
+
+  private async retry(name: string | undefined): Promise<RetryResult> {
     const { restartStuckInAll } = await import('./retry.js');
     if (this.stopper.signal.aborted)
       throw new OutboxdError(
@@ -134,7 +167,7 @@ class RunningDaemon implements Daemon {
         'the daemon is stopping',
         'start it again; it then tries all that is waiting',
       );
-    const groups = [this.group, ...(this.guests?.groups ?? [])];
+    const { groups } = this;
     const result = restartStuckInAll(name, groups);
     this.log.info(`asked to try ${name ?? 'all that is stuck'} again`);
     // Unlocking a key can take longer than a client waits.
@@ -144,7 +177,7 @@ class RunningDaemon implements Daemon {
   }
 
   /** Resolves once a link that has ended is no longer in use. The outbox reports a list that cannot be read. */
-  async followLinks(): Promise<void> {
+  private async followLinks(): Promise<void> {
     try {
       if (this.guests === undefined && activeLinks(this.context.home).length === 0) return;
       const { RunningGuests } = await import('./guests.js');
@@ -180,7 +213,15 @@ class RunningDaemon implements Daemon {
     const { settings, credentials } = configStamps(this.context.home);
     if (settings !== this.stamps.settings || credentials !== this.stamps.credentials) await this.reload();
     await this.followLinks();
+    if (this.mayHaveUploads) await this.followUploads();
     return untilNextPoll(Math.min(this.context.settings.poll, MAX_CONFIG_POLL_MS));
+  }
+
+  private async followUploads(): Promise<void> {
+    // First, so that an upload that begins during the check sets it again.
+    this.mayHaveUploads = false;
+    const { removeAbandonedUploads } = await import('./staged-uploads.js');
+    if (await removeAbandonedUploads(this.context.home)) this.mayHaveUploads = true;
   }
 
   private async applySettings(): Promise<void> {
@@ -250,8 +291,7 @@ export async function startDaemon(options: DaemonOptions = {}): Promise<Daemon> 
   };
   const reply = async (text: string): Promise<string> =>
     (await import('./control.js')).replyTo(text, (request) => {
-      if (daemon && request.type === 'retry') return daemon.retry(request.name);
-      if (daemon) return daemon.followLinks().then(() => true as const);
+      if (daemon) return daemon.answer(request);
       throw new OutboxdError('locked', 'the daemon is still starting', 'try again in a moment');
     });
   const locks: Lock[] = [];

@@ -55,11 +55,20 @@ export class RunningGroup {
   async beginSession(context: Context): Promise<void> {
     const { log, announce, routeParts } = this.daemon;
     const relay = await context.relay();
+    const direct = context.settings.direct ? await import('../watcher/direct-delivery.js') : undefined;
     await this.session?.stop();
     if (existsSync(resetRequestPath(context.home)))
       await (await import('./finish-reset.js')).finishReset(context, this.records, log);
     this.context = context;
-    this.session = new DaemonSession(context, relay, this.records, log, announce, routeParts);
+    this.session = new DaemonSession(
+      context,
+      relay,
+      this.records,
+      log,
+      announce,
+      routeParts,
+      direct?.DirectDelivery,
+    );
   }
 
   /** For settings that are read again each time they are used. */

@@ -2,7 +2,7 @@
 import pLimit, { type LimitFunction } from 'p-limit';
 import { KiB, MiB } from '../base/units.js';
 import type { Progress } from '../transfer/archive/entries.js';
-import type { Job } from '../watcher/context.js';
+import type { Job, Log } from '../watcher/context.js';
 
 /** Many small jobs at once share their fsyncs. Large ones each hold buffers, and gain nothing from running together. */
 const concurrency = { small: 96, medium: 2, large: 2, live: 32 };
@@ -20,41 +20,44 @@ interface RunningJob {
   freeSlot?: () => void;
 }
 
+interface Queue {
+  limit: LimitFunction;
+  /**
+   * p-limit holds about 1 KB of promises for each job that waits in it, so it gets only enough to fill every slot at
+   * once. Jobs that start together go through each step together, while its code is in the processor's cache.
+   */
+  overflow: Set<Job>;
+  /** A set's iterator also comes to what is added later, unless it has reached the end. */
+  order: Iterator<Job, undefined>;
+}
+
+function newQueue(slots: number): Queue {
+  const overflow = new Set<Job>();
+  return { limit: pLimit(slots), overflow, order: overflow.values() };
+}
+
 export class Pool {
   readonly waiting = new Set<Job>();
   readonly running = new Map<Job, RunningJob>();
   private readonly released = new Set<RunningJob>();
-  private readonly limits = new Map<string, LimitFunction>();
+  private readonly queues = new Map<string, Queue>();
 
   constructor(
     private readonly signal: AbortSignal,
     private readonly isCloud: boolean,
+    private readonly log: Log,
   ) {}
 
-  run(job: Job): Promise<void> {
+  run(job: Job): void {
     const size = sizeClassOf(job);
-    const limit =
-      this.limits.get(job.direction + size) ??
-      pLimit(size === 'small' && this.isCloud ? SMALL_JOBS_IN_CLOUD : concurrency[size]);
-    this.limits.set(job.direction + size, limit);
+    const queue =
+      this.queues.get(job.direction + size) ??
+      newQueue(size === 'small' && this.isCloud ? SMALL_JOBS_IN_CLOUD : concurrency[size]);
+    this.queues.set(job.direction + size, queue);
     this.waiting.add(job);
-    const state: RunningJob = {};
-    const ranOrReleased = limit(() => {
-      this.waiting.delete(job);
-      if (this.signal.aborted) return undefined;
-      this.running.set(job, state);
-      return new Promise<void>((freeSlot) => {
-        state.freeSlot = freeSlot;
-        state.done = job
-          .work((progress) => (state.progress = progress))
-          .finally(() => {
-            this.running.delete(job);
-            this.released.delete(state);
-            freeSlot();
-          });
-      });
-    });
-    return ranOrReleased.then(() => state.done);
+    const { limit, overflow } = queue;
+    if (overflow.size > 0 || limit.pendingCount >= limit.concurrency) overflow.add(job);
+    else this.enqueue(queue, job);
   }
 
   /** Gives a running job's slot to the next. The job goes on, and `idle` still waits for it. */
@@ -77,5 +80,35 @@ export class Pool {
 
   async idle(): Promise<void> {
     await Promise.allSettled([...this.running.values(), ...this.released].flatMap(({ done }) => done ?? []));
+  }
+
+  private enqueue(queue: Queue, job: Job): void {
+    void queue.limit(() => {
+      const next = queue.overflow.size > 0 ? queue.order.next().value : undefined;
+      if (next && queue.overflow.delete(next)) this.enqueue(queue, next);
+      this.waiting.delete(job);
+      return this.signal.aborted ? undefined : this.start(job);
+    });
+  }
+
+  /** Resolves when its slot is free again. */
+  private start(job: Job): Promise<void> {
+    return new Promise((freeSlot) => {
+      const state: RunningJob = { freeSlot };
+      this.running.set(job, state);
+      state.done = job
+        .work((progress) => {
+          const wasReconnecting = state.progress?.isReconnecting;
+          if (progress.isReconnecting && !wasReconnecting)
+            this.log.warn(`${job.label}: the connection was lost; reconnecting`);
+          if (!progress.isReconnecting && wasReconnecting) this.log.info(`${job.label}: reconnected`);
+          state.progress = progress;
+        })
+        .finally(() => {
+          this.running.delete(job);
+          this.released.delete(state);
+          freeSlot();
+        });
+    });
   }
 }

@@ -27,6 +27,7 @@ import {
   type TransferEvent,
   type WatcherContext,
 } from '../watcher/context.js';
+import type { DirectDelivery } from '../watcher/direct-delivery.js';
 import { FolderWatch } from '../watcher/folder-watch.js';
 import { GuestFolderGuard } from '../watcher/inbox/guest-folder.js';
 import { Inbox } from '../watcher/inbox/inbox.js';
@@ -47,6 +48,7 @@ export class DaemonSession implements WatcherContext {
   readonly signal: AbortSignal;
   readonly folders: FolderGuard;
   directory: Directory = { id: '', peers: [], forgotten: [] };
+  readonly direct: DirectDelivery | undefined;
   private directoryStamp: string | undefined;
   private readonly stopper = new AbortController();
   private readonly pool: Pool;
@@ -76,12 +78,13 @@ export class DaemonSession implements WatcherContext {
     readonly log: Log,
     readonly announce: (event: TransferEvent) => void,
     routeParts: RouteParts,
+    Direct?: typeof DirectDelivery,
   ) {
     const { settings, link } = context;
     this.signal = this.stopper.signal;
     setMaxListeners(0, this.signal);
     this.folders = link ? new GuestFolderGuard(context, link.name) : new FolderGuard(context.home);
-    this.pool = new Pool(this.signal, settings.relay.kind !== 'folder');
+    this.pool = new Pool(this.signal, settings.relay.kind !== 'folder', log);
     this.breaker = new CircuitBreaker(() => this.firstRetryMs, {
       onPause: (error) => log.warn(`${describeError(error)}; work goes on by itself afterwards`),
       onResume: () => {
@@ -100,8 +103,28 @@ export class DaemonSession implements WatcherContext {
     this.notes = new NoteExchange(
       this,
       () => this.inbox.onReceipt(),
-      (note) => this.inbox.order.applyNews(note),
+      (note) => {
+        this.inbox.order.applyNews(note);
+        this.direct?.onNote(note);
+      },
     );
+    this.direct =
+      Direct &&
+      new Direct(this, {
+        notes: this.notes,
+        relay: opened,
+        onObject: (key) => this.inbox.onDirectObject(key),
+        onConnected: () => [this.notes, this.outbox, this.routes].forEach((part) => part.retryNow()),
+        sendJobOf: (name) =>
+          [...this.pool.running].find(([{ direction, label }]) => direction === 'send' && label === name),
+        isReceiving: () =>
+          [...this.pool.running.keys()].some(
+            ({ direction, weight }) => direction === 'receive' && weight !== 'live',
+          ),
+      });
+    // Addresses that change meanwhile are not followed, so they are asked for again.
+    if (!Direct)
+      for (const id of [...records.addresses.rows.keys()]) void records.addresses.set(id, undefined);
     this.monitor = new StoredMonitor(this, () => this.notes.readAtMs);
     if (settings.relay.kind === 'folder')
       this.watch(settings.relay.path, (name) => this.onRelayFile(name), true);
@@ -146,10 +169,11 @@ export class DaemonSession implements WatcherContext {
     this.notes.retryNow();
     this.outbox.retryNow();
     this.routes.retryNow();
+    this.direct?.retryNow();
   }
 
-  run(job: Job): Promise<void> {
-    return this.pool.run(job);
+  run(job: Job): void {
+    this.pool.run(job);
   }
 
   release(job: Job): void {
@@ -239,7 +263,8 @@ export class DaemonSession implements WatcherContext {
       })),
     ];
     const moving: Moving[] = [];
-    for (const [{ label: name, direction, weight }, { progress }] of this.pool.running) {
+    for (const [{ label: name, direction, weight, isDirect }, { progress }] of this.pool.running) {
+      const goesDirect = direction === 'send' ? this.direct?.sending.has(name) : isDirect;
       if (weight === 'live' && !progress)
         blockers.push({ state: 'waiting', name, reason: 'waiting for the other side of a live transfer' });
       else
@@ -248,11 +273,19 @@ export class DaemonSession implements WatcherContext {
           direction,
           doneBytes: progress?.doneBytes ?? null,
           totalBytes: progress?.totalBytes ?? null,
+          ...(goesDirect && { via: 'direct' }),
+          ...(progress?.isReconnecting && { reconnecting: true }),
         });
     }
     const labelOf = (key: string): string | undefined =>
       this.inbox.isAskedFor(key) ? this.inbox.labelOf(key) : undefined;
-    return { blockers, moving, labelOf, notesReadAtMs: this.notes.readAtMs };
+    return {
+      blockers,
+      moving,
+      labelOf,
+      notesReadAtMs: this.notes.readAtMs,
+      connected: this.direct?.connectedNames,
+    };
   }
 
   /** Transfers stop where they are, and the next session goes on from there. */
@@ -293,6 +326,7 @@ export class DaemonSession implements WatcherContext {
 
   private wakeAll(): void {
     for (const part of [this.notes, this.outbox, this.routes, this.inbox, this.monitor]) part.retryNow();
+    this.direct?.retryNow();
     for (const loop of this.maintenance) loop.prompt();
   }
 

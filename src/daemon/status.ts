@@ -1,4 +1,6 @@
 // What `outboxd status` shows. It holds no code.
+import { BUILD } from '../base/build.js';
+import { join } from 'node:path';
 import { OutboxdError } from '../base/errors.js';
 import type { Home } from '../base/home.js';
 import { askHolder } from '../base/lock.js';
@@ -8,7 +10,7 @@ import { cloneWarnings } from '../peers/clones.js';
 import { groupStatus, type KeyChange } from '../peers/group-status.js';
 import { describeRelay } from '../settings/schema.js';
 import type { Context } from '../transfer/context.js';
-import { outcomeOf } from '../transfer/history.js';
+import { outcomeOf, viaOf } from '../transfer/history.js';
 import { applyNotices } from '../transfer/notices.js';
 import { describeFailure, errorLinesOf, problemOf } from '../transfer/problems.js';
 import { deliveryOf } from '../transfer/receive/incoming.js';
@@ -16,6 +18,7 @@ import { readRecords, type Records } from '../transfer/records.js';
 import type { Outgoing } from '../transfer/send/outgoing.js';
 import type { Blocker } from '../watcher/context.js';
 import { recoveryWarning } from './recovery.js';
+import { withUpgradeWarning } from './upgrade.js';
 
 export const DAEMON_LOCK = 'daemon';
 /** Held by the daemon too, or for a moment by a purge that prunes the journal while none runs. */
@@ -24,6 +27,11 @@ export const JOURNAL_LOCK = 'journal';
 export const CONTROL_LOCK = 'control';
 const MAX_RECENT = 20;
 const START_TIMEOUT_MS = 5000;
+
+/** It exists once `outboxd ui` has taken an upload. staged-uploads.ts is loaded only then. */
+export function uploadMarkerFolder(home: Home): string {
+  return join(home.dataDir, 'uploads');
+}
 
 export interface HeldUp {
   name: string;
@@ -37,6 +45,10 @@ export interface Moving {
   /** Both are null until the first bytes move. */
   doneBytes: number | null;
   totalBytes: number | null;
+  /** Present while it goes over a direct connection. */
+  via?: 'direct';
+  /** Present while a live transfer has lost its connection. */
+  reconnecting?: true;
 }
 
 export interface RecentTransfer {
@@ -50,17 +62,23 @@ export interface RecentTransfer {
   /** For an addressed transfer. */
   to?: { name: string; delivered: boolean }[];
   from?: string;
+  /** Which way it went, if it was addressed. */
+  via?: 'relay' | 'direct';
 }
 
 export interface Status {
   running: boolean;
   pid: number | null;
+  /** The running daemon's version, and after a `+` a hash of its sources. The first two releases give none. */
+  build?: string;
   outbox: string;
   inbox: string;
   queue: string;
   relay: string;
   /** The links that run. Absent if there is none. */
   guests?: { name: string; relay: string }[];
+  /** The machines that there is a direct connection to. Absent unless a daemon runs with `direct` on. */
+  direct?: { port: number; connected: string[] };
   settling: HeldUp[];
   moving: Moving[];
   waiting: HeldUp[];
@@ -100,14 +118,24 @@ function recentTransfers({ outgoing, incoming }: Records, isRunning: boolean): R
     const state = isOverdue ? 'expired' : shownStateOf(transfer);
     const to = transfer.to.map(({ name, hasConfirmed }) => ({ name, delivered: hasConfirmed }));
     if (state)
-      all.push({ id, name, direction: 'send', state, sizeBytes, atMs, to: to.length > 0 ? to : undefined });
+      all.push({
+        id,
+        name,
+        direction: 'send',
+        state,
+        sizeBytes,
+        atMs,
+        to: to.length > 0 ? to : undefined,
+        via: viaOf(transfer),
+      });
   }
   const received = new Map(
     [...incoming.rows.values()]
       .flatMap((transfer) => deliveryOf(transfer) ?? [])
       .map((each) => [`${each.id} ${each.atMs}`, each]),
   );
-  for (const { id, name, sizeBytes, atMs, sender } of received.values())
+  for (const delivery of received.values()) {
+    const { id, name, sizeBytes, atMs, sender } = delivery;
     all.push({
       id,
       name,
@@ -116,7 +144,9 @@ function recentTransfers({ outgoing, incoming }: Records, isRunning: boolean): R
       sizeBytes,
       atMs,
       from: sender || undefined,
+      via: viaOf(delivery),
     });
+  }
   const newest = all.sort((a, b) => b.atMs - a.atMs).slice(0, MAX_RECENT);
   return newest.map(({ atMs, ...transfer }) => ({ ...transfer, at: new Date(atMs).toISOString() }));
 }
@@ -184,6 +214,8 @@ export interface Activity {
   labelOf?: (incomingKey: string) => string | undefined;
   /** By this machine's clock: every receipt that was on the relay then has been read. */
   notesReadAtMs?: number;
+  /** The names of the machines that there is a direct connection to, while `direct` is on. */
+  connected?: string[];
 }
 
 /** Why an addressed transfer that is on the relay has not been delivered. */
@@ -226,10 +258,14 @@ export function composeStatus(context: Context, records: Records, activity?: Act
   return {
     running: activity !== undefined,
     pid: activity ? process.pid : null,
+    ...(activity && { build: BUILD }),
     outbox,
     inbox,
     queue,
     relay: describeRelay(context.settings.relay),
+    ...(activity?.connected && {
+      direct: { port: context.settings['direct.port'], connected: activity.connected },
+    }),
     settling: inState('settling'),
     moving: activity?.moving ?? [],
     waiting: inState('waiting'),
@@ -255,6 +291,9 @@ export function withGuests(status: Status, guests: [Context, Status][]): Status 
   return {
     ...status,
     guests: named.map(({ name, relay }) => ({ name, relay })),
+    ...(status.direct && {
+      direct: { ...status.direct, connected: all.flatMap(({ direct }) => direct?.connected ?? []) },
+    }),
     settling: all.flatMap(({ settling }) => settling),
     moving: all.flatMap(({ moving }) => moving),
     waiting: all.flatMap(({ waiting }) => waiting),
@@ -279,7 +318,7 @@ export async function askDaemon(home: Home): Promise<Status | undefined> {
     const answer = await askHolder(home, DAEMON_LOCK);
     // One that is still starting has no status yet.
     const status = answer === undefined ? undefined : parseJsonObject(answer);
-    if (answer === undefined || status) return status as Status | undefined;
+    if (answer === undefined || status) return status && withUpgradeWarning(status as unknown as Status);
   }
   throw notAnswering();
 }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { temporaryName } from '../base/durable.js';
 import { explain, OutboxdError } from '../base/errors.js';
 import { type Home, locateHome } from '../base/home.js';
@@ -11,7 +11,8 @@ import { sleep } from '../base/timing.js';
 import { HOUR_MS } from '../base/units.js';
 import { recoveryWarning } from '../daemon/recovery.js';
 import { assertValidSchedule } from '../daemon/purge-schedule.js';
-import { askDaemon, currentRecords } from '../daemon/status.js';
+import { askDaemon, currentRecords, type Status } from '../daemon/status.js';
+import { UPGRADE } from '../daemon/upgrade.js';
 import { cloneWarnings } from '../peers/clones.js';
 import { findNamesake, readDirectory, twoWithOneName } from '../peers/directory.js';
 import { contextOfLink, nameClashOf, usableGuestContexts } from '../peers/guests.js';
@@ -27,6 +28,8 @@ import { assertMounted } from '../state/mounts.js';
 import { type CommonOptions, Context } from '../transfer/context.js';
 import { findPassword, keyPath, readKeyFile, unlock } from '../crypto/key-store.js';
 import { parseQueue, readQueueText } from '../watcher/inbox/queue-file.js';
+import { isAway, NO_ANSWER_AFTER_MS } from '../watcher/routes/folder.js';
+import { knownReceiversOf, readRoutes, type Route } from '../watcher/routes/routes-file.js';
 
 export interface Finding {
   name: string;
@@ -136,7 +139,7 @@ export async function checkRelay(context: Context, signal: AbortSignal | undefin
   const message = `stored, found, read and deleted a test object on ${relay.description}`;
   const isLocal = relay.description === defaultRelayFolder(context.home);
   return isLocal
-    ? note(`${message}, which only this machine reaches`, 'for two machines: outboxd config set relay PLACE')
+    ? note(`${message}, which only this machine reaches`, 'to connect two machines, run: outboxd setup')
     : ok(message);
 }
 
@@ -216,8 +219,37 @@ async function checkGuest(main: Context, link: Link, signal: AbortSignal | undef
   return { state, message, remedy };
 }
 
-async function checkDaemon(home: Home): Promise<Verdict> {
-  const status = await askDaemon(home);
+async function checkRoute(context: Context, route: Route, routes: Route[]): Promise<Verdict> {
+  const { assertUsable } = await import('../watcher/routes/manage.js');
+  const { folder, after } = route;
+  const directory = readDirectory(context.home, undefined);
+  const timeout = new AbortController();
+  try {
+    const answered = await Promise.race([
+      assertUsable(context, route, routes, directory).then(() => true),
+      sleep(NO_ANSWER_AFTER_MS, timeout.signal),
+    ]);
+    if (!answered)
+      return { state: 'fault', message: `${folder} does not answer`, remedy: 'check its server' };
+    fs.readdirSync(folder);
+  } catch (thrown) {
+    const error = explain(thrown, `read ${folder}`);
+    if (isAway(error)) return note(error.message, error.remedy);
+    throw error;
+  } finally {
+    timeout.abort();
+  }
+  try {
+    // No test file is written, since the folder is the user's.
+    if (after !== 'keep') fs.accessSync(folder, fs.constants.W_OK);
+  } catch (error) {
+    throw explain(error, `${after} the delivered files of ${folder}`);
+  }
+  const names = knownReceiversOf(route, directory).map(({ name }) => name);
+  return ok(`${folder}, to ${names.join(' and ')}`);
+}
+
+function verdictOnDaemon(status: Status | undefined): Verdict {
   if (status === undefined)
     return note('not running', 'start it with "outboxd daemon" or "outboxd service install"');
   if (status.failed.length === 0) return ok(`running (pid ${status.pid})`);
@@ -226,6 +258,15 @@ async function checkDaemon(home: Home): Promise<Verdict> {
     message: `running, with ${plural(status.failed.length, 'failure')}`,
     remedy: 'see each with its remedy: outboxd status',
   };
+}
+
+async function checkDaemon(home: Home): Promise<Finding[]> {
+  const status = await askDaemon(home);
+  const upgrade = status?.warnings.find(({ name }) => name === UPGRADE);
+  const findings = [{ name: 'daemon', ...verdictOnDaemon(status) }];
+  if (upgrade)
+    findings.push({ name: UPGRADE, state: 'note', message: upgrade.reason, remedy: upgrade.remedy });
+  return findings;
 }
 
 /** Checks the whole set-up, with a real round trip through the relay. A fault is a finding, not an exception. */
@@ -262,6 +303,12 @@ export async function doctor(options: CommonOptions = {}): Promise<Finding[]> {
     await check('relay', () => inspectRelay(context, options.signal));
     await check('ssh', () => checkSshAsService(context));
     await check('clock', () => checkClock(context, options.signal));
+    await check('routes', async () => {
+      const routes = readRoutes(home);
+      for (const route of routes)
+        await check(`route ${basename(route.folder)}`, () => checkRoute(context, route, routes));
+      return [];
+    });
     await check('guests', async () => {
       for (const link of activeLinks(home))
         await check(`guest ${link.name}`, () => checkGuest(context, link, options.signal));

@@ -33,6 +33,8 @@ export interface HistoryEntry {
   outcomeAt: string;
   /** Why it was refused. */
   reason?: string;
+  /** Which way it went, if it was addressed. */
+  via?: 'relay' | 'direct';
 }
 
 async function matcherOf(pattern: string): Promise<(name: string) => boolean> {
@@ -55,11 +57,12 @@ function* allRecords(context: Pick<Context, 'home' | 'relayId' | 'settings'>): G
 }
 
 function entriesOf(record: HistoryRecord): HistoryEntry[] {
-  const { id, direction, peers, outcome, reason } = record;
+  const { id, direction, peers, outcome, reason, via } = record;
   const [at, outcomeAt] = [new Date(record.atMs).toISOString(), new Date(record.outcomeAtMs).toISOString()];
   return (record.files ?? [[record.name, record.sizeBytes]]).map(([name, sizeBytes]) => ({
     ...{ id, at, direction, name, sizeBytes, peers, outcome, outcomeAt },
     ...(reason !== undefined && { reason }),
+    ...(via !== undefined && { via }),
   }));
 }
 

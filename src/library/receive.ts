@@ -3,7 +3,7 @@ import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { explain, isKind, OutboxdError } from '../base/errors.js';
 import { parseCode } from '../crypto/code-line.js';
-import { isLiveCode, needsKey } from '../crypto/codes.js';
+import { isDownloadLink, isLiveCode, needsKey } from '../crypto/codes.js';
 import { hasExpired } from '../relay/clock.js';
 import type { Slot } from '../state/journal.js';
 import { withResumeState } from '../state/resume-state.js';
@@ -16,10 +16,11 @@ import { EXPIRED } from '../transfer/problems.js';
 import { type Delivery, deliveryOf, nextIncoming } from '../transfer/receive/incoming.js';
 import { type DownloadProgress, reservedPaths } from '../transfer/receive/placement.js';
 import {
-  findByCode,
+  findToReceive,
   objectNameForCode,
   type ReceiveEnvironment,
   receiveTransfer,
+  relayOf,
 } from '../transfer/receive/receive.js';
 import { type Renamed, stagingPath } from '../transfer/receive/staging.js';
 import type { SinkChooser } from '../transfer/receive/stream-sink.js';
@@ -107,8 +108,8 @@ async function receiveCode(
   const { onProgress, onVerifier, onServerMessage, signal } = options;
   const progress = slot.get();
   const needsObject = !isLiveCode(code) && (progress?.state ?? 'fetching') === 'fetching';
-  const [object] = needsObject ? await findByCode(context, code, signal) : [];
-  if (object && !progress && hasExpired(object, await context.clock.now(signal)))
+  const [object] = needsObject ? await findToReceive(context, code, signal) : [];
+  if (object && !progress && !isDownloadLink(code) && hasExpired(object, await context.clock.now(signal)))
     throw new OutboxdError('no-such-code', EXPIRED.message, EXPIRED.remedy);
 
   const handle = handleInMemory(nextIncoming, (_state, event) =>
@@ -138,9 +139,10 @@ async function receiveCode(
       },
       'delete-object': async (transfer) => {
         try {
-          await (
-            await context.relay()
-          ).remove(transfer.object ? [transfer.object] : await findByCode(context, code, signal), signal);
+          const [first, ...others] = transfer.object
+            ? [transfer.object]
+            : await findToReceive(context, code, signal);
+          await (await relayOf(context, first)).remove([first, ...others], signal);
           outcome = { deleted: true };
         } catch (thrown) {
           const { message, remedy } = explain(thrown);
@@ -164,7 +166,7 @@ async function receiveCode(
 /**
  * Fetches a transfer, and deletes the stored copy once the files are safe on disk.
  * If it is interrupted, the same call goes on where it stopped.
- * @param typedCode as people type or paste it
+ * @param typedCode a code or a download link, as people type or paste it
  * @throws {OutboxdError} `no-such-code` if the relay has no such transfer
  */
 export async function receive(typedCode: string, options: ReceiveOptions = {}): Promise<ReceiveResult> {

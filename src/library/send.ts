@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { explain, OutboxdError } from '../base/errors.js';
 import { onDisk } from '../base/names.js';
+import { requireLinkUrl } from '../crypto/codes.js';
 import type { Recipients } from '../peers/guests.js';
 import type { HistoryRecord } from '../state/history-log.js';
 import { type Slot, slotInMemory } from '../state/journal.js';
@@ -43,6 +44,8 @@ export interface SendOptions extends CommonOptions {
   to?: readonly string[];
   /** Patterns as in `.gitignore`, for what to leave out: of each folder, and by their names, of the paths given. */
   exclude?: readonly string[];
+  /** Make a download link, for any browser. It uses no key and needs the setting `link.url`. */
+  link?: boolean;
   /** Send over a live wormhole and wait for the receiver, instead of storing it. */
   live?: boolean | LiveSendOptions;
   /** Called as soon as the code works. A live send resolves only after it has been used, and has no result yet. */
@@ -61,6 +64,8 @@ export interface LiveSendOptions {
 
 export interface SendResult {
   code: string;
+  /** Present for a download link, which is its `code` too. */
+  link?: string;
   kind: TransferKind;
   /** The names under which it arrives. */
   names: string[];
@@ -171,19 +176,21 @@ async function sendSource(
   await sendTransfer(handle, {
     ...{ context, source, onProgress, signal },
     isKeyless: options.key === false,
+    linkUrl: options.link ? context.settings['link.url'] : undefined,
     live: options.live ? live : undefined,
     effects: { 'post-offers': postOffers },
   });
 
   const sent = handle.get() as Outgoing;
   const copy = copyOf(sent);
-  if (copy?.sha256 !== undefined && to.length === 0) {
+  if (copy?.mac !== undefined && to.length === 0) {
     const { keepGivenCode } = await import('../transfer/send/given-codes.js');
     keepGivenCode(context.home, (await context.key())?.id ?? '', sent);
   }
   const expiresAt = copy ? new Date(copy.expiresAtMs).toISOString() : null;
   const result = {
     code: sent.code ?? '',
+    ...(options.link && { link: sent.code }),
     kind,
     names,
     sizeBytes,
@@ -263,7 +270,8 @@ async function withoutExcluded(
   throw new OutboxdError('usage', '--exclude leaves nothing to send', 'give other paths or patterns');
 }
 
-function assertCompatible(payload: Payload, { to = [], exclude = [], key, live, leave }: SendOptions): void {
+function assertCompatible(payload: Payload, options: SendOptions): void {
+  const { to = [], exclude = [], key, link, live, leave } = options;
   if (exclude.length > 0 && !('paths' in payload))
     throw new OutboxdError(
       'usage',
@@ -274,6 +282,12 @@ function assertCompatible(payload: Payload, { to = [], exclude = [], key, live, 
     throw new OutboxdError('usage', 'there is nothing to send', 'name a file or folder, or give - or --text');
   if (to.length > 0 && key === false)
     throw new OutboxdError('usage', '--to needs the shared key', 'leave out --no-key');
+  if (link && (to.length > 0 || key || live))
+    throw new OutboxdError(
+      'usage',
+      'a download link is stored, uses no key, and is for whoever has it',
+      'leave out --to, --encrypt and --live, or leave out --link',
+    );
   if (live && (to.length > 0 || key || leave)) {
     throw new OutboxdError(
       'usage',
@@ -291,6 +305,7 @@ export async function send(payload: Payload, options: SendOptions = {}): Promise
   try {
     assertCompatible(payload, options);
     const context = new Context(options);
+    if (options.link) requireLinkUrl(context.settings['link.url']);
     const sendEachOnce = (targets: Target[], source: Source): Promise<SendResult> =>
       sendToEach(targets, options, (target, own) => sendOnce(target, source, own));
     if ('paths' in payload) {
@@ -298,6 +313,7 @@ export async function send(payload: Payload, options: SendOptions = {}): Promise
       const source = await sourceOfPaths(paths, { excludes, signal: options.signal });
       if (options.live) return await sendOnce({ context }, source, options);
       const identity = ['send', payload.paths.map((path) => resolve(path)), options.to ?? []];
+      if (options.link) identity.push('link');
       return await sendToEach(await targetsOf(context, options), options, (target, own) =>
         withResumeState<ResumeState, SendResult>(target.context.home, identity, (slot) =>
           sendSource(target, source, slot, own),
@@ -313,7 +329,8 @@ export async function send(payload: Payload, options: SendOptions = {}): Promise
       signal: options.signal,
     };
     // Whatever would refuse the send should do so before the stream is used up.
-    if (!options.live && options.key !== false) for (const target of targets) await target.context.key();
+    if (!options.live && !options.link && options.key !== false)
+      for (const target of targets) await target.context.key();
     return await withSourceOfStream(payload.stream, spooling, (source) => sendEachOnce(targets, source));
   } catch (error) {
     throw explain(error);

@@ -13,6 +13,11 @@ export function deriveKey(key: Buffer, purpose: Buffer | string, sizeBytes = 32)
   return Buffer.from(hkdfSync('sha256', key, '', purpose, sizeBytes));
 }
 
+/** A key for one connection. Each side gives half of the salt, so neither can be made to use a key twice. */
+export function saltedKey(key: Buffer, salt: Buffer, purpose: string): Buffer {
+  return Buffer.from(hkdfSync('sha256', key, salt, purpose, 32));
+}
+
 export function sealBox(nonce: Buffer, plaintext: Buffer, key: Buffer): Buffer {
   const box = Buffer.allocUnsafe(BOX_OVERHEAD_BYTES + plaintext.length);
   nonce.copy(box);

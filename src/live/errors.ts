@@ -12,6 +12,13 @@ export function peerFailed(message: string, remedy = NEW_CODE): OutboxdError {
   return new OutboxdError('peer-failed', message, remedy);
 }
 
+/** The one failure that a new connection can cure. */
+export class ConnectionLost extends OutboxdError {
+  constructor(what = 'was lost before the end') {
+    super('peer-failed', `the connection to the other side ${what}`, NEW_CODE);
+  }
+}
+
 export function peerLeft(): OutboxdError {
   return peerFailed('the other side left before the end');
 }

@@ -19,7 +19,9 @@ const ATTRIBUTES = 'outboxd-v1';
 export const FAST_RECORDS = 'outboxd-records-v1';
 /** Advertised by a receiver that can unpack an entry for every folder in a zip. */
 export const FOLDER_ENTRIES = 'outboxd-folder-entries-v1';
-export const APP_VERSIONS = { [FAST_RECORDS]: true, [FOLDER_ENTRIES]: true };
+/** If both sides advertise this, the bytes travel as `link.ts` says, in fast records. */
+export const RECONNECT = 'outboxd-reconnect-v1';
+export const APP_VERSIONS = { [FAST_RECORDS]: true, [FOLDER_ENTRIES]: true, [RECONNECT]: true };
 const MAX_DATE_MS = 8.64e15;
 
 interface Offered {

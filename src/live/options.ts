@@ -1,3 +1,4 @@
+import { parseProxy, type Proxy } from '../base/tunnel.js';
 import type { Progress } from '../transfer/archive/entries.js';
 import type { Context } from '../transfer/context.js';
 
@@ -8,6 +9,10 @@ export interface LiveOptions {
   transit: string;
   /** Accept direct connections. */
   listen: boolean;
+  /** Every connection goes through this, and none is accepted or made to the peer itself. */
+  proxy?: Proxy;
+  /** How long a lost connection may stay lost. Half an hour unless given. */
+  giveUpMs?: number;
   /** Where a zip is kept until it is unpacked. */
   scratchDir: string;
   signal?: AbortSignal;
@@ -20,6 +25,11 @@ export interface LiveOptions {
   throttle?(bytes: number): Promise<void> | undefined;
 }
 
+export function liveProxy(settings: Context['settings']): Proxy | undefined {
+  const address = settings['live.proxy'];
+  return address === '' ? undefined : parseProxy(address, 'live.proxy (or --proxy, --tor)');
+}
+
 /** What the settings say about live transfers. */
 export function liveOptions(
   { home, settings, throttle }: Context,
@@ -29,6 +39,7 @@ export function liveOptions(
     mailbox: settings['live.mailbox'],
     transit: settings['live.transit'],
     listen: settings['live.listen'],
+    proxy: liveProxy(settings),
     scratchDir: home.dataDir,
     throttle: (bytes) => throttle.take(bytes, signal),
     signal,

@@ -16,7 +16,7 @@ const JOINING_MS = 1000;
 const SLOW_JOINING_MS = 2000;
 const CLOSE_MESSAGE_MS = 3000;
 
-export type PairingVia = RelayTransportOptions | { mailbox: string };
+export type PairingVia = RelayTransportOptions | Pick<LiveOptions, 'mailbox' | 'proxy'>;
 
 export interface PairingChannel {
   send(message: JsonObject): Promise<void>;
@@ -57,7 +57,7 @@ export async function invite(via: PairingVia, options: InviteOptions): Promise<P
   const transport =
     'relay' in via
       ? new RelayTransport(via, await RelayTransport.freeNameplate(via.relay, signal), 'inviter', lifetimeMs)
-      : await MailboxClient.open(via.mailbox, appId, undefined, options);
+      : await MailboxClient.open(via.mailbox, appId, undefined, { ...options, proxy: via.proxy });
   const error = new OutboxdError('no-such-code', 'the invitation expired unused', 'run the command again');
   const wormhole = await Wormhole.connect(transport, {
     appId,
@@ -80,7 +80,7 @@ export async function join(
   const transport =
     'relay' in via
       ? new RelayTransport(via, nameplate, 'joiner', LIFETIME_MS)
-      : await MailboxClient.open(via.mailbox, appId, nameplate, options);
+      : await MailboxClient.open(via.mailbox, appId, nameplate, { ...options, proxy: via.proxy });
   const error = new OutboxdError(
     'no-such-code',
     'there is no invitation with that code: it is mistyped, used or expired',

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, type Hash } from 'node:crypto';
 import { byteLength } from '../base/durable.js';
 import { isJsonObject } from '../base/stored-json.js';
 import { MiB } from '../base/units.js';
@@ -6,6 +6,7 @@ import { collectAfter } from '../base/garbage.js';
 import type { Entry, EntrySink, TransferKind } from '../transfer/archive/entries.js';
 import { nameplateOf } from './codes.js';
 import { noSender } from './errors.js';
+import { ReceivingLink } from './link.js';
 import { isUnlisted } from './mailbox/listing.js';
 import { MailboxClient } from './mailbox/client.js';
 import { APP_VERSIONS, decodeOffer, FAST_RECORDS, type Offer, transitBytesOf } from './offer.js';
@@ -107,9 +108,28 @@ async function receiveBytes(
 ): Promise<Acknowledge> {
   await session.sendHints();
   await session.send({ answer: { file_ack: 'ok', ...(offer.isFast && { [FAST_RECORDS]: true }) } });
-  const records = await session.connect(offer.isFast);
   const totalBytes = transitBytesOf(offer);
+  if (session.canReconnect) {
+    const link = new ReceivingLink(session, totalBytes);
+    if (totalBytes === 0) await link.reachSender();
+    await copyRecords(session, link, totalBytes, target);
+    link.keepOpen();
+    return () => link.sendReceipt();
+  }
+  const records = await session.connect(offer.isFast);
   const hash = offer.isFast ? undefined : createHash('sha256');
+  await copyRecords(session, records, totalBytes, target, hash);
+  records.socket.setIdleTimeout(0);
+  return () => sendReceipt(records, hash?.digest('hex'));
+}
+
+async function copyRecords(
+  session: Session,
+  records: Pick<Records, 'receive'>,
+  totalBytes: number,
+  target: Pick<EntrySink, 'write'>,
+  hash?: Hash,
+): Promise<void> {
   for (let doneBytes = 0; doneBytes < totalBytes;) {
     const batch: Buffer[] = [];
     const batchEnd = Math.min(doneBytes + BATCH_BYTES, totalBytes);
@@ -126,8 +146,6 @@ async function receiveBytes(
     await target.write(batch);
     collectAfter(byteLength(batch));
   }
-  records.socket.setIdleTimeout(0);
-  return () => sendReceipt(records, hash?.digest('hex'));
 }
 
 async function sendReceipt(records: Records, sha256: string | undefined): Promise<void> {

@@ -2,6 +2,7 @@
 // Each side deletes a message once it has read it. A side that leaves writes a close message with the number that
 // it sent. The other deletes that only when it has them all, which acknowledges them.
 import { randomInt } from 'node:crypto';
+import { Condition } from '../base/condition.js';
 import { explain, isKind, newerFormat, OutboxdError } from '../base/errors.js';
 import { parseJsonObject } from '../base/stored-json.js';
 import { sleep } from '../base/timing.js';
@@ -10,7 +11,6 @@ import { OnlineOnly } from '../relay/folder/placeholders.js';
 import { expiryAfter, type ObjectLabel, type Relay, type RelayObject } from '../relay/relay.js';
 import { putBytes, randomName, readBytes } from '../relay/small-objects.js';
 import { randomSide } from './codes.js';
-import { Condition } from './condition.js';
 import { sha256 } from './crypto.js';
 import { peerFailed, peerLeft } from './errors.js';
 import { Incoming, type Mood, type Transport } from './transport.js';

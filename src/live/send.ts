@@ -6,6 +6,7 @@ import { HOUR_MS, KiB } from '../base/units.js';
 import { type LeftOut, MAX_TEXT_BYTES, type Source, textTooLong } from '../transfer/archive/entries.js';
 import { nameplateOf, secretWords } from './codes.js';
 import { damaged, peerFailed } from './errors.js';
+import { SendingLink } from './link.js';
 import { MailboxClient } from './mailbox/client.js';
 import {
   APP_VERSIONS,
@@ -18,7 +19,7 @@ import {
 import type { LiveOptions } from './options.js';
 import { APP_ID, Session } from './session.js';
 import { parseRelay } from './transit/hints.js';
-import { RECORD_BYTES } from './transit/records.js';
+import { RECORD_BYTES, type Records } from './transit/records.js';
 import { Wormhole } from './wormhole.js';
 
 /** The receiver may have a large zip to unpack first. */
@@ -37,7 +38,7 @@ export interface SendLiveOptions extends LiveOptions {
 interface Payload {
   offer: Offer;
   leftOut: LeftOut[];
-  read(): AsyncIterable<Buffer> | Iterable<Buffer>;
+  read(offset: number): AsyncIterable<Buffer> | Iterable<Buffer>;
 }
 
 /**
@@ -93,11 +94,11 @@ async function preparePayload(source: Source): Promise<(peerAppVersions: JsonObj
   }
   const { path: name, sizeBytes, mode, mtimeMs } = entry;
   const offer = { kind: 'file', name, sizeBytes, mode, mtimeMs } as const;
-  const payload: Payload = { offer, leftOut: [], read: () => source.read(entry, 0) };
+  const payload: Payload = { offer, leftOut: [], read: (offset) => source.read(entry, offset) };
   if (source.kind === 'file') return () => payload;
   if (sizeBytes > MAX_TEXT_BYTES) throw textTooLong();
   const blocks: Buffer[] = [];
-  for await (const block of payload.read()) blocks.push(Buffer.from(block));
+  for await (const block of payload.read(0)) blocks.push(Buffer.from(block));
   const text = Buffer.concat(blocks);
   // A message would mangle bytes that are not UTF-8, so those go as a file.
   return () => (isUtf8(text) ? { ...payload, offer: { ...offer, kind: 'text', text } } : payload);
@@ -106,21 +107,25 @@ async function preparePayload(source: Source): Promise<(peerAppVersions: JsonObj
 async function sendBytes(session: Session, source: Source, payload: Payload, isFast: boolean): Promise<void> {
   const totalBytes = transitBytesOf(payload.offer);
   if (totalBytes === 0) await source.assertUnchanged();
-  const records = await session.connect(isFast);
-  const hash = isFast ? undefined : createHash('sha256');
-  let doneBytes = 0;
-  for await (const block of payload.read()) {
-    if (doneBytes + block.length > totalBytes) throw wrongSize();
-    for (let at = 0; at < block.length; at += RECORD_BYTES) {
-      const record = block.subarray(at, at + RECORD_BYTES);
-      doneBytes += record.length;
-      if (doneBytes === totalBytes) await source.assertUnchanged();
-      hash?.update(record);
-      await records.send(record);
-      await session.moved(record.length, { doneBytes, totalBytes });
+  const hash = isFast || session.canReconnect ? undefined : createHash('sha256');
+  const sendFrom = async (offset: number, records: Pick<Records, 'send'>): Promise<void> => {
+    let doneBytes = offset;
+    for await (const block of payload.read(offset)) {
+      if (doneBytes + block.length > totalBytes) throw wrongSize();
+      for (let at = 0; at < block.length; at += RECORD_BYTES) {
+        const record = block.subarray(at, at + RECORD_BYTES);
+        doneBytes += record.length;
+        if (doneBytes === totalBytes) await source.assertUnchanged();
+        hash?.update(record);
+        await records.send(record);
+        await session.moved(record.length, { doneBytes, totalBytes });
+      }
     }
-  }
-  if (doneBytes !== totalBytes) throw wrongSize();
+    if (doneBytes !== totalBytes) throw wrongSize();
+  };
+  if (session.canReconnect) return new SendingLink(session, totalBytes).deliver(sendFrom);
+  const records = await session.connect(isFast);
+  await sendFrom(0, records);
   records.socket.setIdleTimeout(RECEIPT_MS);
   const receipt = Buffer.concat(await records.receive(MAX_RECEIPT_BYTES));
   const { ack, sha256 } = parseJsonObject(receipt.toString()) ?? {};

@@ -4,6 +4,7 @@ import type { JsonObject } from '../base/stored-json.js';
 import { MINUTE_MS } from '../base/units.js';
 import type { Progress } from '../transfer/archive/entries.js';
 import { peerFailed, quoted } from './errors.js';
+import { RECONNECT } from './offer.js';
 import type { LiveOptions } from './options.js';
 import { type Address, decodeHints, encodeHints, type Hints } from './transit/hints.js';
 import { chacha20Poly1305, secretbox } from './transit/record-ciphers.js';
@@ -14,6 +15,8 @@ import { REPLY_MS, type Wormhole } from './wormhole.js';
 export const APP_ID = 'lothar.com/wormhole/text-or-file-xfer';
 const STALL_MS = 10 * MINUTE_MS;
 const REPORT_FAILURE_MS = 2000;
+/** A channel holds only so many messages, and the receipt needs one. */
+const MAX_HINT_MESSAGES = 40;
 
 /** What the peer is told. Our own messages name local paths, which it must not learn. */
 const peerErrors: Partial<Record<ErrorKind, string>> = {
@@ -27,9 +30,13 @@ const peerErrors: Partial<Record<ErrorKind, string>> = {
 };
 
 export class Session {
+  readonly canReconnect: boolean;
+  /** Gets the peer's messages while the bytes travel, an `error` too. */
+  onMessage: ((message: JsonObject) => void) | undefined;
   private readonly transit: Transit;
   private readonly abortController = new AbortController();
   private theirHints: Hints = { direct: [], relays: [] };
+  private sentHints = { count: 0, text: '' };
   private hasPeerFailed = false;
   private isStoppable = true;
 
@@ -37,9 +44,12 @@ export class Session {
     readonly wormhole: Wormhole,
     role: Role,
     relays: Address[],
-    private readonly options: LiveOptions,
+    readonly options: LiveOptions,
   ) {
-    this.transit = new Transit(role, wormhole.derive(`${APP_ID}/transit-key`), relays);
+    const { listen, proxy } = options;
+    const canReconnect = (this.canReconnect = wormhole.agreesOn(RECONNECT));
+    const key = wormhole.derive(`${APP_ID}/transit-key`);
+    this.transit = new Transit(role, key, { relays, listen, proxy, canReconnect });
   }
 
   /** Aborts when the caller cancels or the peer gives up. */
@@ -78,7 +88,7 @@ export class Session {
   }
 
   async sendHints(): Promise<void> {
-    await this.send({ transit: encodeHints(await this.transit.offerHints(this.options.listen)) });
+    await this.sendIfNew(await this.transit.offerHints());
   }
 
   /** The value of the peer's next `offer` or `answer`. Notes its hints on the way. */
@@ -90,14 +100,26 @@ export class Session {
   }
 
   async connect(isFast = false): Promise<Records> {
-    void this.watchForPeerError();
-    const records = await this.transit.connect(
-      this.theirHints,
-      this.signal,
-      isFast ? chacha20Poly1305 : secretbox,
-    );
-    records.socket.setIdleTimeout(STALL_MS);
+    if (this.canReconnect) this.wormhole.transport.persist?.();
+    void this.watchMailbox();
+    const records = await this.transit.connect(this.theirHints, isFast ? chacha20Poly1305 : secretbox);
+    if (!this.canReconnect) records.socket.setIdleTimeout(STALL_MS);
     return records;
+  }
+
+  /** Needs the mailbox only for hints that have changed. Undefined if the deadline passes. */
+  reconnect(deadlineMs: number): Promise<Records | undefined> {
+    this.wormhole.transport.probe?.();
+    const exchangeHints = (ours: Hints): Hints => {
+      this.sendIfNew(ours).catch(() => undefined);
+      return this.theirHints;
+    };
+    return this.transit.reconnect(exchangeHints, chacha20Poly1305, deadlineMs);
+  }
+
+  /** Ends the transit connection, and any attempt at one. */
+  disconnect(): void {
+    this.transit.close();
   }
 
   /** Reports progress, and waits for as long as the bandwidth limit asks. */
@@ -106,8 +128,17 @@ export class Session {
     await this.options.throttle?.(bytes);
   }
 
+  private async sendIfNew(hints: Hints): Promise<void> {
+    const { count, text } = this.sentHints;
+    if (JSON.stringify(hints) === text || count >= MAX_HINT_MESSAGES) return;
+    if (count > 0) this.wormhole.transport.probe?.();
+    this.sentHints = { count: count + 1, text: JSON.stringify(hints) };
+    await this.send({ transit: encodeHints(hints) });
+  }
+
   private async next(timeoutMs?: number): Promise<JsonObject> {
     const message = await this.wormhole.receive({ timeoutMs, signal: this.signal });
+    this.onMessage?.(message);
     if (message.error !== undefined) {
       this.hasPeerFailed = true;
       throw peerFailed(`the other side gave up: ${quoted(message.error)}`);
@@ -116,8 +147,8 @@ export class Session {
     return message;
   }
 
-  /** Losing the mailbox no longer matters by now, so only an error from the peer stops the transfer. */
-  private async watchForPeerError(): Promise<void> {
+  /** The transfer can do without the mailbox by now, so only an error from the peer stops it. */
+  private async watchMailbox(): Promise<void> {
     try {
       for (;;) await this.next();
     } catch (error) {

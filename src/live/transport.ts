@@ -1,6 +1,6 @@
+import { Condition, type Wait } from '../base/condition.js';
 import { OutboxdError } from '../base/errors.js';
 import { MiB } from '../base/units.js';
-import { Condition, type Wait } from './condition.js';
 
 /** Room for the longest text message, if JSON escapes every byte of it. */
 export const MAX_MESSAGE_BYTES = 7 * MiB;
@@ -23,6 +23,10 @@ export interface Transport {
   readonly handshakeMs: number;
   /** Resolves once the message is stored. */
   add(phase: string, body: Buffer, signal?: AbortSignal): Promise<void>;
+  /** From now on it outlasts any outage, and adds its messages again if they are forgotten. */
+  persist?(): void;
+  /** Is told that the network may have changed. */
+  probe?(): void;
   /** Lets nobody else join, then gives anyone who just did the time for a message to arrive. */
   withdraw(signal?: AbortSignal): Promise<void>;
   /** Never throws. What was added still reaches a peer that is listening. */

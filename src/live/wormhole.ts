@@ -1,10 +1,10 @@
 // Turns a transport and a short code into an encrypted, ordered channel: key exchange, confirmation, then phases.
 import { randomBytes } from 'node:crypto';
+import type { Wait } from '../base/condition.js';
 import { explain, isKind, type OutboxdError } from '../base/errors.js';
 import { isJsonObject, type JsonObject, parseJsonObject } from '../base/stored-json.js';
 import { MINUTE_MS } from '../base/units.js';
 import { codeAsUsedBy } from './codes.js';
-import type { Wait } from './condition.js';
 import { deriveKey, NONCE_BYTES, openInPlace, sealBox, sha256 } from './crypto.js';
 import { protocolError, damaged, peerFailed, wrongCode } from './errors.js';
 import type { Transport, Mood } from './transport.js';
@@ -36,21 +36,23 @@ export class Wormhole {
   private receivedCount = 0;
 
   private constructor(
-    private readonly transport: Transport,
+    readonly transport: Transport,
     private readonly key: Buffer,
+    private readonly appVersions: JsonObject,
   ) {}
 
   /** Resolves once both sides have proved that they hold the same key. Closes the transport if it fails. */
   static async connect(transport: Transport, options: HandshakeOptions): Promise<Wormhole> {
-    const { signal } = options;
+    const { signal, appVersions = {} } = options;
     let isSpent = false;
     const onKeyExchange = async (): Promise<void> => {
       await options.onKeyExchange?.();
       isSpent = true;
     };
     try {
-      const wormhole = new Wormhole(transport, await agreeOnKey(transport, { ...options, onKeyExchange }));
-      await wormhole.add('version', { app_versions: options.appVersions ?? {} }, signal);
+      const key = await agreeOnKey(transport, { ...options, onKeyExchange });
+      const wormhole = new Wormhole(transport, key, appVersions);
+      await wormhole.add('version', { app_versions: appVersions }, signal);
       const confirmation = await transport.incoming.take('version', {
         timeoutMs: transport.handshakeMs,
         signal,
@@ -66,6 +68,11 @@ export class Wormhole {
       await transport.close(mood, mood !== 'scary');
       throw isSpent ? withoutRetry(explain(error)) : explain(error);
     }
+  }
+
+  /** Whether both sides advertised it. */
+  agreesOn(feature: string): boolean {
+    return this.appVersions[feature] === true && this.peerAppVersions[feature] === true;
   }
 
   derive(purpose: Buffer | string): Buffer {

@@ -125,11 +125,12 @@ const FOLDER = 0o040000;
 export interface ZippedFolder {
   offer: FolderOffer;
   leftOut: LeftOut[];
-  /** A block is reused once the next is asked for. */
-  read(): AsyncIterable<Buffer>;
+  /** From the start, or again from a byte that an earlier call reached. A block is reused once the next is asked for. */
+  read(offset: number): AsyncIterable<Buffer>;
 }
 
-type SourceMember = Member & { entry: Entry };
+/** `checksum` covers the first `summedBytes`, and is kept so that no byte is read again only for it. */
+type SourceMember = Member & { entry: Entry; checksum: number; summedBytes: number };
 
 function whyNotInZip(entry: Entry, path: string): string | undefined {
   if (entry.type === 'link') return 'a link cannot be sent live';
@@ -140,35 +141,45 @@ function whyNotInZip(entry: Entry, path: string): string | undefined {
 
 function memberOf(entry: Entry, path: string): SourceMember {
   const { mode, mtimeMs, sizeBytes } = entry;
+  const common = { entry, mtimeMs, sizeBytes, checksum: 0, summedBytes: 0 };
   // wormhole sets a folder's mode before it fills the folder, so that must allow writing.
   return entry.type === 'folder'
-    ? { entry, name: Buffer.from(`${path}/`), mode: FOLDER | mode | 0o700, mtimeMs, sizeBytes }
-    : { entry, name: Buffer.from(path), mode: REGULAR_FILE | mode, mtimeMs, sizeBytes };
+    ? { name: Buffer.from(`${path}/`), mode: FOLDER | mode | 0o700, ...common }
+    : { name: Buffer.from(path), mode: REGULAR_FILE | mode, ...common };
 }
 
-async function* piecesOf(source: Source, members: SourceMember[]): AsyncGenerator<Buffer> {
-  const written: { member: Member; checksum: number; offset: number }[] = [];
+async function* contentOf(source: Source, member: SourceMember, start: number): AsyncGenerator<Buffer> {
+  let position = start;
+  for await (const block of source.read(member.entry, start)) {
+    const unsummed = block.subarray(member.summedBytes - position);
+    if (unsummed.length > 0) member.checksum = crc32(unsummed, member.checksum);
+    member.summedBytes += unsummed.length;
+    position += block.length;
+    yield block;
+  }
+}
+
+async function* piecesOf(source: Source, members: SourceMember[], start: number): AsyncGenerator<Buffer> {
   let offset = 0;
+  /** Moves past a piece, and gives what of it lies after `start`. */
+  const pass = (piece: Buffer): Buffer => {
+    const skippedBytes = Math.max(start - offset, 0);
+    offset += piece.length;
+    return piece.subarray(skippedBytes);
+  };
+  const headerOffsets: number[] = [];
   for (const member of members) {
-    const header = memberHeader(member);
-    yield header;
-    let checksum = 0;
-    for await (const block of member.entry.type === 'file' ? source.read(member.entry, 0) : []) {
-      if (block.length > 0) checksum = crc32(block, checksum);
-      yield block;
-    }
-    const trailer = memberTrailer(member, checksum);
-    yield trailer;
-    written.push({ member, checksum, offset });
-    offset += header.length + member.sizeBytes + trailer.length;
+    headerOffsets.push(offset);
+    yield pass(memberHeader(member));
+    if (member.entry.type === 'file' && start <= offset + member.sizeBytes)
+      yield* contentOf(source, member, Math.max(start - offset, 0));
+    offset += member.sizeBytes;
+    yield pass(memberTrailer(member, member.checksum));
   }
-  let directoryBytes = 0;
-  for (const each of written) {
-    const listed = directoryEntry(each.member, each.checksum, each.offset);
-    directoryBytes += listed.length;
-    yield listed;
-  }
-  yield directoryEnd(members.length, offset, directoryBytes);
+  const directoryOffset = offset;
+  for (const [index, member] of members.entries())
+    yield pass(directoryEntry(member, member.checksum, headerOffsets[index] ?? 0));
+  yield pass(directoryEnd(members.length, directoryOffset, offset - directoryOffset));
 }
 
 /** So that a header or a small file does not cost a record of its own. */
@@ -214,6 +225,6 @@ export function zipFolder(source: Source, listsEveryFolder: boolean): ZippedFold
   return {
     offer: { kind: 'folder', name, mode, mtimeMs, sizeBytes, zipBytes, fileCount: members.length },
     leftOut,
-    read: () => inFullRecords(piecesOf(source, members)),
+    read: (offset) => inFullRecords(piecesOf(source, members, offset)),
   };
 }

@@ -6,7 +6,7 @@ import { makeFolder, writeAtomically } from '../base/durable.js';
 import { explain, OutboxdError } from '../base/errors.js';
 import type { Home } from '../base/home.js';
 import { withLock } from '../base/lock.js';
-import { readStoredJson } from '../base/stored-json.js';
+import { readStoredJson, wrongValue } from '../base/stored-json.js';
 import { MINUTE_MS } from '../base/units.js';
 import type { PublicKeys } from '../crypto/machine-key.js';
 import { machineNamePattern } from '../settings/schema.js';
@@ -115,11 +115,7 @@ export function readDirectory(home: Home, keyId: string | undefined): Directory 
   const path = directoryPath(home);
   const parsed = v.safeParse(directorySchema, readStoredJson(path, DIRECTORY_VERSION) ?? {});
   if (!parsed.success) {
-    throw new OutboxdError(
-      'settings',
-      `${path} has a wrong value at "${v.getDotPath(parsed.issues[0])}"`,
-      'correct it, or delete the file and pair again',
-    );
+    throw wrongValue(path, v.getDotPath(parsed.issues[0]), 'correct it, or delete the file and pair again');
   }
   const stored = parsed.output;
   const id = stored.id ?? randomBytes(8).toString('hex');
@@ -286,6 +282,6 @@ export function peerNamed(directory: Directory, name: string): Peer {
   throw new OutboxdError(
     'usage',
     `no paired machine is named "${name}"`,
-    known ? `use one of: ${known}` : 'pair one first: outboxd pair',
+    known ? `use one of: ${known}` : 'connect one first: outboxd setup',
   );
 }

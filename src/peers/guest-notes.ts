@@ -33,6 +33,7 @@ export class GuestNotes extends Notes {
       ...{ name, tag, expiresAtMs, writtenAtMs, receipts, digests, revoked, purged, skipped, uploading },
       from,
       clones: note.clones,
+      addresses: note.addresses,
       offers: note.offers?.map((offer) => ({ ...offer, recipients: [this.self.id] })),
     };
   }

@@ -22,7 +22,7 @@ export const ROSTER = 'roster';
 
 const objectNames = v.array(v.pipe(v.string(), v.regex(labelPattern)));
 
-const offerSchema = v.object({
+export const offerSchema = v.object({
   code: v.pipe(v.string(), v.regex(/^[a-z]+(-[a-z]+)+$/)),
   /** The IDs of all that are to get it. */
   recipients: v.array(v.string()),
@@ -36,7 +36,9 @@ const offerSchema = v.object({
   after: v.optional(v.number()),
 });
 
-const contentSchema = v.object({
+export const MAX_HOSTS = 16;
+
+export const contentSchema = v.object({
   /** The writer's own, in a card or a greeting. */
   keys: v.optional(publicKeysSchema),
   removal: v.optional(signedRemovalSchema),
@@ -53,6 +55,15 @@ const contentSchema = v.object({
   /** Transfers that an `after` has named and whose upload is making progress. */
   uploading: v.optional(v.array(v.number())),
   clones: v.optional(cloneNewsSchema),
+  /** Where the writer listens for direct connections. With `wantsReply`, it does not know that of the reader. */
+  addresses: v.optional(
+    v.object({
+      hosts: v.pipe(v.array(v.pipe(v.string(), v.ip())), v.maxLength(MAX_HOSTS)),
+      port: v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(65535)),
+      atMs: v.number(),
+      wantsReply: v.optional(v.boolean()),
+    }),
+  ),
 });
 
 const noteSchema = v.object({

@@ -23,7 +23,7 @@ export async function requireKey(context: Context): Promise<SharedKey> {
   throw new OutboxdError(
     'credentials',
     'this machine has no shared key',
-    'make one with "outboxd generate", or get one with "outboxd pair"',
+    'connect it to another machine with "outboxd setup", or make a key with "outboxd generate"',
   );
 }
 

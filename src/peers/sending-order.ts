@@ -16,8 +16,8 @@ interface Line {
   /** What the addressee has not confirmed, and may yet get. */
   awaited: SequenceList<Unconfirmed>;
   byId: Map<string, Unconfirmed>;
-  /** Of the latest transfer that has been stored. No offer can have named a later one. */
-  lastStored: number;
+  /** Of the latest transfer that has been stored or offered directly. The addressee knows of no later one. */
+  lastOffered: number;
   /** Those that ended with nothing stored after them. A command whose notice is unread may have named one. */
   unnamed: number[];
   /** Those that are making progress, until that is posted. */
@@ -100,7 +100,10 @@ export class SendingOrder {
   }
 
   private onChange(id: string, transfer: Outgoing | undefined, previous: Outgoing | undefined): void {
-    const isAsBefore = transfer?.state === previous?.state && transfer?.to === previous?.to;
+    const isAsBefore =
+      transfer?.state === previous?.state &&
+      transfer?.to === previous?.to &&
+      transfer?.code === previous?.code;
     if (isAsBefore && transfer !== previous && transfer?.sequence === previous?.sequence) return;
     const { sequence, to = [] } = transfer ?? previous ?? {};
     if (sequence === undefined) return;
@@ -108,7 +111,8 @@ export class SendingOrder {
     const isStored = transfer?.state === 'stored';
     for (const { id: addressee, hasConfirmed } of to) {
       const line = this.lineOf(addressee);
-      if (isStored) line.lastStored = Math.max(line.lastStored, sequence);
+      if (isStored || (transfer?.state === 'uploading' && transfer.code !== undefined))
+        line.lastOffered = Math.max(line.lastOffered, sequence);
       const isFromCommand = isStored && previous === undefined;
       for (const ended of isFromCommand ? line.unnamed.splice(0) : []) this.skip(ended, addressee, line);
       const isAwaited = !hasConfirmed && (isStored || isUploading(transfer));
@@ -116,7 +120,8 @@ export class SendingOrder {
       if (known && !(isAwaited && known.sequence === sequence)) {
         line.awaited.delete(known);
         line.byId.delete(id);
-        if (!hasConfirmed) this.skip(known.sequence, addressee, line);
+        const isOfferedDirectly = previous?.state === 'uploading' && previous.code !== undefined;
+        if (!hasConfirmed) this.skip(known.sequence, addressee, line, isOfferedDirectly);
       }
       if (isAwaited && !line.byId.has(id)) {
         const awaited = { id, sequence };
@@ -126,8 +131,8 @@ export class SendingOrder {
     }
   }
 
-  private skip(sequence: number, to: string, line: Line): void {
-    if (sequence >= line.lastStored) {
+  private skip(sequence: number, to: string, line: Line, isOffered = false): void {
+    if (sequence >= line.lastOffered && !isOffered) {
       if (line.unnamed.push(sequence) > MAX_ITEMS_PER_NOTE) line.unnamed.shift();
       return;
     }
@@ -145,7 +150,7 @@ export class SendingOrder {
       line = {
         awaited: new SequenceList(),
         byId: new Map(),
-        lastStored: 0,
+        lastOffered: 0,
         unnamed: [],
         uploading: [],
       };

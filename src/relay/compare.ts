@@ -1,25 +1,33 @@
 import type { Upload } from './relay.js';
 
-/** Pairs what a relay holds from `offset` on with the upload's bytes, in equal lengths, until either ends. */
-export async function* pairWithUpload(
+/**
+ * Compares what a relay holds from `offset` on with the upload's bytes, until either ends. Gives the first stored
+ * byte that differs, if one does.
+ * @param onSame told the length of each stretch that is the same
+ */
+export async function firstWrongByte(
   stored: AsyncIterator<Buffer>,
   upload: Upload,
   offset: number,
-): AsyncGenerator<[stored: Buffer, expected: Buffer]> {
+  onSame?: (count: number) => void,
+): Promise<number | undefined> {
   let block: Buffer = Buffer.alloc(0);
   for await (const batch of upload.read(offset, true)) {
     for (let expected of batch) {
       while (expected.length > 0) {
         if (block.length === 0) {
           const next = await stored.next();
-          if (next.done) return;
+          if (next.done) return undefined;
           block = next.value;
         }
         const count = Math.min(block.length, expected.length);
-        yield [block.subarray(0, count), expected.subarray(0, count)];
+        if (block.compare(expected, 0, count, 0, count) !== 0)
+          return block.find((byte, at) => byte !== expected[at]);
+        onSame?.(count);
         block = block.subarray(count);
         expected = expected.subarray(count);
       }
     }
   }
+  return undefined;
 }

@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { realpathSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { errnoOf, OutboxdError } from '../base/errors.js';
+import { isSingleExecutable } from '../base/package-files.js';
 
 const QUERY_TIMEOUT_MS = 60_000;
 const START_TIMEOUT_MS = 300_000;
@@ -11,8 +12,10 @@ export interface Host {
   platform: NodeJS.Platform;
   env: NodeJS.ProcessEnv;
   uid: number;
+  /** Node, or the single executable. */
   nodePath: string;
-  scriptPath: string;
+  /** Undefined in the single executable. */
+  scriptPath: string | undefined;
   systemUnitDir: string;
   /** How long a new daemon must stay up to count as started. */
   steadyMs: number;
@@ -41,13 +44,20 @@ export function thisHost(): Host {
     env: process.env,
     uid: process.getuid?.() ?? -1,
     nodePath: stablePath(process.execPath),
-    scriptPath: stablePath(fileURLToPath(new URL('../cli/main.js', import.meta.url))),
+    scriptPath: isSingleExecutable
+      ? undefined
+      : stablePath(fileURLToPath(new URL('../cli/main.js', import.meta.url))),
     systemUnitDir: '/etc/systemd/system',
     steadyMs: 2000,
     slowStartMs: 15_000,
     startTimeoutMs: START_TIMEOUT_MS,
     stopTimeoutMs: 30_000,
   };
+}
+
+/** The words that run outboxd. */
+export function programOf({ nodePath, scriptPath }: Host): string[] {
+  return scriptPath === undefined ? [nodePath] : [nodePath, scriptPath];
 }
 
 export interface ToolResult {

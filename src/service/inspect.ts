@@ -6,6 +6,7 @@ import { accountService, ownService } from './choose.js';
 import { serviceEnvironment } from './environment.js';
 import { type Host, runTool, thisHost } from './host.js';
 import type { Finding, ProcessState, Service } from './service.js';
+import { PACKAGED_PROGRAM } from './unit-files.js';
 
 export type { Finding };
 
@@ -18,15 +19,19 @@ async function installedService(home: Home, host: Host): Promise<Service | undef
   const own = ownService(home, host);
   // Unlike `existsSync`, this throws when it is denied, which is not the same as "not installed".
   if (fs.statSync(own.path, { throwIfNoEntry: false })) return own;
-  if (!fs.existsSync(join(host.systemUnitDir, 'outboxd@.service'))) return undefined;
+  const packaged = own.packaged?.();
+  if (packaged) return packaged;
+  if (host.nodePath !== PACKAGED_PROGRAM && !fs.existsSync(join(host.systemUnitDir, 'outboxd@.service')))
+    return undefined;
   const system = await accountService(String(host.uid), host);
-  return system?.isInstalled() && system.home.userDir === home.userDir ? system : undefined;
+  if (system?.home.userDir !== home.userDir) return undefined;
+  return system.isInstalled() ? system : system.packaged?.();
 }
 
 function checkProgram(service: Service): Finding[] {
   const remedy = `run: ${service.installCommand}`;
   const [node, script] = service.programIn(fs.readFileSync(service.path, 'utf8'));
-  if (node === undefined || script === undefined)
+  if (node === undefined)
     return [{ name: 'node', state: 'note', message: `cannot tell what ${service.path} runs`, remedy }];
   const check = (name: string, what: string, path: string, mode: number): Finding => {
     try {
@@ -36,6 +41,7 @@ function checkProgram(service: Service): Finding[] {
       return { ...faultOf(name, error, `run the service's ${what}, ${path}`), remedy };
     }
   };
+  if (script === undefined) return [check('program', 'program', node, fs.constants.X_OK)];
   return [
     check('node', 'Node', node, fs.constants.X_OK),
     check('script', 'script', script, fs.constants.R_OK),
@@ -118,7 +124,7 @@ function environmentOfProcess(pid: number): NodeJS.ProcessEnv | undefined {
 async function managersAgent(service: Service | undefined, host: Host): Promise<string | undefined> {
   if (host.platform === 'darwin')
     return /^.*\/com\.apple\.launchd\..*$/.exec(host.env.SSH_AUTH_SOCK ?? '')?.[0];
-  if (!service || service.path.startsWith(host.systemUnitDir)) return undefined;
+  if (!service || basename(service.path) === 'outboxd@.service') return undefined;
   for (const query of [['show', '--property=Environment', basename(service.path)], ['show-environment']]) {
     const { stdout } = await runTool(host, 'systemctl', ['--user', ...query]);
     const agent = /(?:^|[\s=])SSH_AUTH_SOCK=(\S+)/.exec(stdout)?.[1];

@@ -88,13 +88,13 @@ function warnings(service: Service, host: Host): Finding[] {
   const found: Finding[] = [];
   const note = (name: string, message: string, remedy: string): void =>
     void found.push({ name, state: 'note', message, remedy });
-  if (/\/v?\d+\.\d+\.\d+\/|^\/nix\/store\//.test(host.nodePath))
+  if (host.scriptPath !== undefined && /\/v?\d+\.\d+\.\d+\/|^\/nix\/store\//.test(host.nodePath))
     note(
       'node',
       `the service uses one version of Node: ${host.nodePath}`,
       `if you remove it, run: ${service.installCommand}`,
     );
-  if (host.scriptPath.includes('/_npx/'))
+  if (host.scriptPath?.includes('/_npx/'))
     note(
       'script',
       "the service runs outboxd from npx's cache",
@@ -139,10 +139,10 @@ export async function installService(
 
 /** Settings, key and transfers stay. False if there was nothing to remove. */
 export async function uninstallService(service: Service): Promise<boolean> {
-  if (!fs.existsSync(service.path)) return false;
+  if (!fs.existsSync(service.path) && !service.packaged?.()) return false;
   checkIsOurs(service.path);
   const { pid } = await service.state();
-  if (pid === undefined && !service.isInstalled()) return false;
+  if (pid === undefined && !service.isInstalled() && !service.packaged?.()) return false;
   await service.remove();
   return true;
 }

@@ -29,9 +29,16 @@ function unescape(text: string): string {
 }
 
 export function renderPlist(home: Home, host: Host): string {
+  const { scriptPath } = host;
+  if (scriptPath === undefined)
+    throw new OutboxdError(
+      'usage',
+      'this executable runs only on Linux, so launchd cannot run it',
+      'on the Mac, install outboxd with npm, then run this there',
+    );
   return fillTemplate(`launchd/${LABEL}.plist`, {
     node: () => escape(host.nodePath, "Node's path"),
-    script: () => escape(host.scriptPath, "outboxd's path"),
+    script: () => escape(scriptPath, "outboxd's path"),
     home: () => escape(home.userDir, "the home folder's path"),
     environment: () =>
       serviceEnvironment(home, host, 'launchd')

@@ -9,10 +9,12 @@ const userUnits = new Map([
   ['purge', 'outboxd-purge.service'],
   ['timer', 'outboxd-purge.timer'],
   ['server', 'outboxd-server.service'],
+  ['links', 'outboxd-links@.service'],
 ]);
 const systemUnits = new Map([
   ['daemon', 'outboxd@.service'],
   ['server', 'outboxd-server.service'],
+  ['links', 'outboxd-links@.service'],
 ]);
 
 /** The text of one unit or of the plist. */

@@ -30,7 +30,9 @@ export interface Service {
   /** Where to read why it stopped. */
   logHint: string;
   isInstalled(): boolean;
-  /** The paths of Node and the script in the text of `path`. */
+  /** The same service, if `systemctl enable` has made it from a package's unit instead of from `path`. */
+  packaged?(): Service | undefined;
+  /** The paths of Node and the script, or of the single executable, in the text of `path`. */
   programIn(text: string): string[];
   /** Whether its files give the daemon a password file or credential. */
   hasPassword(): boolean;

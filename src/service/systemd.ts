@@ -76,6 +76,11 @@ function readWithDropIns(path: string, dropInDirs: string[]): string {
   return [path, ...paths].map((file) => readIfThere(file)?.toString() ?? '').join('\n');
 }
 
+/** @param link what `systemctl enable` makes */
+function enabledBy(link: string, service: Service): Service | undefined {
+  return fs.existsSync(link) ? { ...service, path: fs.realpathSync(link) } : undefined;
+}
+
 export function userService(home: Home, host: Host): Service {
   const unit = 'outboxd.service';
   const path = join(dirname(home.configDir), 'systemd/user', unit);
@@ -90,6 +95,9 @@ export function userService(home: Home, host: Host): Service {
     installCommand: 'outboxd service install',
     logHint: 'journalctl --user -u outboxd',
     isInstalled: () => fs.existsSync(path),
+    packaged() {
+      return enabledBy(join(dirname(path), 'default.target.wants', unit), this);
+    },
     programIn: programInUnit,
     hasPassword: () => passwordInUnit(readWithDropIns(path, dropInDirs)),
     state: () => unitState(host, '--user', unit),
@@ -108,7 +116,7 @@ export function userService(home: Home, host: Host): Service {
       await runTool(host, 'systemctl', ['--user', 'disable', unit]);
       const { pid, isEnabled } = await this.state();
       if (pid !== undefined || isEnabled) await systemctl('disable', '--now', unit);
-      fs.rmSync(path);
+      fs.rmSync(path, { force: true });
       await systemctl('daemon-reload');
     },
     lifetime: () => linger(host),
@@ -132,6 +140,9 @@ export function systemService(account: { name: string; uid: number; home: Home }
     installCommand: `sudo outboxd service install --system --user ${account.name}`,
     logHint: `journalctl -u ${unit}`,
     isInstalled: () => fs.existsSync(path) && lstatIfThere(join(enabledDir, unit)) !== undefined,
+    packaged() {
+      return enabledBy(join(enabledDir, unit), this);
+    },
     programIn: programInUnit,
     hasPassword: () => passwordInUnit(readWithDropIns(path, [`${path}.d`, dirname(dropInPath)])),
     state: () => unitState(host, '--system', unit),

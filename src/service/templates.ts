@@ -1,12 +1,12 @@
-import { readFileSync } from 'node:fs';
 import { newerFormat, OutboxdError } from '../base/errors.js';
+import { readPackageFile } from '../base/package-files.js';
 import { readIfThere } from '../base/stored-json.js';
 
 const FORMAT = 1;
 
 /** Fills in each `{{name}}`, in one pass, so that a value is never read as a template. */
 export function fillTemplate(path: string, values: Record<string, () => string>): string {
-  const template = readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
+  const template = readPackageFile(path).toString();
   return template.replace(/\{\{(\w+)\}\}/g, (placeholder, name: string) => values[name]?.() ?? placeholder);
 }
 

@@ -3,12 +3,15 @@ import { OutboxdError } from '../base/errors.js';
 import type { Home } from '../base/home.js';
 import { PASSWORD_CREDENTIAL } from '../base/password.js';
 import { serviceEnvironment } from './environment.js';
-import type { Host } from './host.js';
+import { type Host, programOf } from './host.js';
 import { fillTemplate } from './templates.js';
 
 /** systemd refuses a program whose path has one of these, however it is quoted. Arguments may have them. */
 const invalidInProgram = /["'\\$\p{Cc}]/u;
 const launcher = ['/bin/sh', '-c', 'exec "$@"', 'sh'];
+
+/** Where the Debian package puts the executable. */
+export const PACKAGED_PROGRAM = '/usr/bin/outboxd';
 
 function quote(word: string): string {
   const escaped = word
@@ -29,20 +32,33 @@ function unquote(quoted: string): string {
     );
 }
 
-function commandLine({ nodePath, scriptPath }: Host): string {
-  const words = [...(invalidInProgram.test(nodePath) ? launcher : []), nodePath, scriptPath];
+function commandLine(host: Host): string {
+  const words = [...(invalidInProgram.test(host.nodePath) ? launcher : []), ...programOf(host)];
   // `$` starts a variable in a command, though not in `Environment=`.
   return words.map((word) => quote(word).replace(/\$/g, '$&$&')).join(' ');
 }
 
+/** Removing the package leaves the units that users installed, which would otherwise fail and restart for ever. */
+function forPackagedProgram(unit: string): string {
+  const lines = `Documentation=man:outboxd(1)\nConditionFileIsExecutable=${PACKAGED_PROGRAM}\n`;
+  return unit.replace('[Unit]\n', `$&${lines}`);
+}
+
 export function renderUnit(name: string, home: Home, host: Host): string {
-  return fillTemplate(`systemd/${name}`, {
+  const text = fillTemplate(`systemd/${name}`, {
     command: () => commandLine(host),
     environment: () =>
       serviceEnvironment(home, host, 'systemd')
         .map(([variable, value]) => `Environment=${quote(`${variable}=${value}`)}`)
         .join('\n'),
   });
+  return host.nodePath === PACKAGED_PROGRAM ? forPackagedProgram(text) : text;
+}
+
+/** A unit as the Debian package holds it, with nothing of any one user's. */
+export function renderPackagedUnit(name: string): string {
+  const values = { command: () => quote(PACKAGED_PROGRAM), environment: () => '' };
+  return forPackagedProgram(fillTemplate(`systemd/${name}`, values));
 }
 
 /** A drop-in that has systemd hand the daemon a password file, which only root need be able to read. */
@@ -57,10 +73,12 @@ export function renderPasswordDropIn(passwordPath: string): string {
   return `[Service]\nLoadCredential=${PASSWORD_CREDENTIAL}:${passwordPath.replaceAll('%', '%%')}\n`;
 }
 
-/** The paths of Node and the script, or fewer if the line is not as `renderUnit` writes it. */
+/** What `programOf` gave, or nothing if the line is not as `renderUnit` writes it. */
 export function programInUnit(text: string): string[] {
   const line = /^ExecStart=((?:"(?:[^"\\]|\\.)*" )+)daemon$/m.exec(text)?.[1] ?? '';
-  return (line.match(/"(?:[^"\\]|\\.)*"/g) ?? []).slice(-2).map(unquote);
+  const words = (line.match(/"(?:[^"\\]|\\.)*"/g) ?? []).map(unquote);
+  const program = launcher.every((word, at) => words[at] === word) ? words.slice(launcher.length) : words;
+  return program.length <= 2 ? program : [];
 }
 
 /** The values of a list setting. An empty assignment clears those before it. */

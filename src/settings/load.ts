@@ -18,13 +18,19 @@ export function readConfigFile(home: Home): JsonObject {
   return readStoredJson(configPath(home), CONFIG_VERSION) ?? {};
 }
 
+/** `direct` is a setting and also the first part of `direct.port`, so that cannot be nested. One that was is moved out. */
+export function withFlatPort(file: JsonObject): JsonObject {
+  if (!isJsonObject(file.direct) || Object.keys(file.direct).some((member) => member !== 'port')) return file;
+  return { ...file, direct: undefined, 'direct.port': file.direct.port ?? file['direct.port'] };
+}
+
 /** What the file says, unchecked. `conf` nests dotted keys; people also write them flat. */
 export function readStoredSettings(home: Home): StoredSettings {
-  const file = readConfigFile(home);
+  const file = withFlatPort(readConfigFile(home));
   const stored: JsonObject = {};
   for (const key of settingKeys) {
     const [group = '', member] = key.split('.');
-    const section = file[group];
+    const section = key === 'direct.port' ? undefined : file[group];
     // A section of the wrong type is passed on as a value that no setting accepts.
     const nested =
       member === undefined || section === undefined ? section : isJsonObject(section) ? section[member] : {};

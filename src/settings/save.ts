@@ -4,7 +4,7 @@ import { explain, OutboxdError } from '../base/errors.js';
 import type { Home } from '../base/home.js';
 import { withLock } from '../base/lock.js';
 import type { JsonObject } from '../base/stored-json.js';
-import { CONFIG_VERSION, configPath, readConfigFile } from './load.js';
+import { CONFIG_VERSION, configPath, readConfigFile, withFlatPort } from './load.js';
 import { schema, type SettingKey, type StoredValue } from './schema.js';
 
 /** @throws `usage` for text that is no value of that setting */
@@ -33,8 +33,12 @@ export async function saveSetting(
       const conf = new Conf<JsonObject>({
         cwd: home.configDir,
         configFileMode: 0o600,
-        deserialize: () => readConfigFile(home),
+        deserialize: () => withFlatPort(readConfigFile(home)),
       });
+      if (key === 'direct.port') {
+        conf.store = { ...conf.store, version: CONFIG_VERSION, [key]: value };
+        return;
+      }
       if (Object.hasOwn(conf.store, key)) conf.store = { ...conf.store, [key]: undefined };
       if (value === undefined) conf.delete(key);
       else conf.set({ version: CONFIG_VERSION, [key]: value });

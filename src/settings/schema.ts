@@ -69,6 +69,17 @@ const flag: ValueType<boolean> = {
   fromArgument: (text) => yesOrNo.get(text.toLowerCase()) ?? text,
 };
 
+const port: ValueType<number> = {
+  expected: 'a port from 1 to 65535',
+  parse(stored) {
+    const number = typeof stored === 'string' && /^\d+$/.test(stored) ? Number(stored) : stored;
+    return typeof number === 'number' && Number.isInteger(number) && number > 0 && number < 65536
+      ? number
+      : undefined;
+  },
+  fromArgument: (text) => (/^\d+$/.test(text) ? Number(text) : text),
+};
+
 const bytesPerSecond: ValueType<number> = {
   expected: 'bytes a second, such as 2MB, or none',
   parse(stored) {
@@ -185,6 +196,8 @@ export const schema = {
   'receive.ordered': setting(flag, true),
   orderTimeout: setting(duration(0), '10m'),
   'guests.maxSize': setting(sizeLimit, 'none'),
+  direct: setting(flag, false),
+  'direct.port': setting(port, 22783),
   'live.mailbox': setting(
     matching('ws://HOST:PORT/v1 or wss://…', /^wss?:\/\/\S+$/),
     'ws://relay.magic-wormhole.io:4000/v1',
@@ -194,6 +207,14 @@ export const schema = {
     'tcp:transit.magic-wormhole.io:4001',
   ),
   'live.listen': setting(flag, true),
+  'live.proxy': setting(
+    matching('socks5h://HOST:PORT or http://HOST:PORT', /^((socks5h?|https?):\/\/\S+)?$/i),
+    '',
+  ),
+  'link.url': setting(
+    matching('an address such as https://files.example.org', /^(https?:\/\/[^\s#?]+)?$/),
+    '',
+  ),
   'drive.sharedDrive': setting(matching("a shared drive's ID", /^[\w-]*$/), ''),
   'sftp.args': setting(
     { expected: 'options that tell ssh how to connect, such as "-i ~/.ssh/outboxd"', parse: parseSshArgs },

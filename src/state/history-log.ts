@@ -27,6 +27,9 @@ export type HistoryOutcome =
   | 'purged'
   | 'lost';
 
+/** Which way an addressed transfer went. */
+export type Via = 'relay' | 'direct';
+
 /** A transfer as it was at one change. It holds no code, and nothing against which a guess at one could be tested. */
 export interface HistoryRecord {
   id: string;
@@ -40,6 +43,8 @@ export interface HistoryRecord {
   outcome: HistoryOutcome;
   outcomeAtMs: number;
   reason?: string;
+  /** Only of an addressed transfer. */
+  via?: Via;
   /** The name on the relay of what a command stored. */
   object?: string;
 }

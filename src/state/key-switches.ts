@@ -5,7 +5,7 @@ import * as v from 'valibot';
 import { writeAtomically } from '../base/durable.js';
 import { explain, OutboxdError } from '../base/errors.js';
 import type { Home } from '../base/home.js';
-import { readStoredJson } from '../base/stored-json.js';
+import { readStoredJson, wrongValue } from '../base/stored-json.js';
 import { openBytes } from '../crypto/age/envelope.js';
 import { SharedKey } from '../crypto/key.js';
 
@@ -51,11 +51,7 @@ function read<T>(path: string, schema: v.GenericSchema<unknown, T>): T | undefin
   const json = fs.existsSync(path) ? readStoredJson(path, VERSION) : undefined;
   const parsed = json && v.safeParse(schema, json);
   if (!parsed || parsed.success) return parsed?.output;
-  throw new OutboxdError(
-    'settings',
-    `${path} has a wrong value at "${v.getDotPath(parsed.issues[0])}"`,
-    'restore it from a backup, or delete it',
-  );
+  throw wrongValue(path, v.getDotPath(parsed.issues[0]), 'restore it from a backup, or delete it');
 }
 
 async function write(path: string, content: object): Promise<void> {

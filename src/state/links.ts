@@ -2,10 +2,10 @@
 import { join } from 'node:path';
 import * as v from 'valibot';
 import { lstatIfThere, makeFolder, writeAtomically } from '../base/durable.js';
-import { explain, OutboxdError } from '../base/errors.js';
+import { explain } from '../base/errors.js';
 import type { Home } from '../base/home.js';
 import { withLock } from '../base/lock.js';
-import { readStoredJson } from '../base/stored-json.js';
+import { readStoredJson, wrongValue } from '../base/stored-json.js';
 import { machineNamePattern } from '../settings/schema.js';
 
 const FORMAT_VERSION = 1;
@@ -59,9 +59,9 @@ export function readLinks(home: Home): readonly Link[] {
   if (last?.stamp === stamp) return last.links;
   const parsed = v.safeParse(v.object({ links: v.array(linkSchema) }), readStoredJson(path, FORMAT_VERSION));
   if (!parsed.success)
-    throw new OutboxdError(
-      'settings',
-      `${path} has a wrong value at "${v.getDotPath(parsed.issues[0])}"`,
+    throw wrongValue(
+      path,
+      v.getDotPath(parsed.issues[0]),
       'correct it, or delete the file and pair the guests again',
     );
   lastRead.set(path, { stamp, links: parsed.output.links });

@@ -107,6 +107,9 @@ interface HasEffects {
   effects: readonly string[];
 }
 
+/** Shared by the thousands of rows at rest. */
+export const NO_EFFECTS: readonly never[] = [];
+
 export function withEffects<State extends HasEffects>(
   state: State,
   ...added: (State['effects'][number] | false)[]
@@ -120,5 +123,6 @@ export function withoutEffects<State extends HasEffects>(
   ...removed: State['effects'][number][]
 ): State {
   const effects = state.effects.filter((each) => !removed.includes(each));
-  return effects.length === state.effects.length ? state : { ...state, effects };
+  if (effects.length === state.effects.length) return state;
+  return { ...state, effects: effects.length === 0 ? NO_EFFECTS : effects };
 }

@@ -10,10 +10,11 @@ import {
   type HistoryOutcome,
   type HistoryRecord,
   mergeRecords,
+  type Via,
 } from '../state/history-log.js';
 import type { Delivery, Incoming } from './receive/incoming.js';
 import type { Records } from './records.js';
-import type { Outgoing } from './send/outgoing.js';
+import { copyOf, type Outgoing } from './send/outgoing.js';
 
 /** Undefined until it has been sent. */
 export function outcomeOf(
@@ -34,10 +35,20 @@ export function outcomeOf(
   }
 }
 
+/** Undefined unless it is addressed. */
+export function viaOf(transfer: Outgoing | Delivery): Via | undefined {
+  const [addressees, isDirect] =
+    'to' in transfer
+      ? [transfer.to.length, copyOf(transfer)?.isDirect]
+      : [transfer.recipients, transfer.isDirect];
+  return addressees === 0 ? undefined : isDirect ? 'direct' : 'relay';
+}
+
 export function recordOfOutgoing(transfer: Outgoing, outcome: HistoryOutcome): HistoryRecord {
   const { id, name, sizeBytes, to, atMs } = transfer;
   const peers = to.map(({ name }) => name);
-  return { id, direction: 'send', name, sizeBytes, peers, atMs, outcome, outcomeAtMs: Date.now() };
+  const via = viaOf(transfer);
+  return { id, direction: 'send', name, sizeBytes, peers, atMs, outcome, outcomeAtMs: Date.now(), via };
 }
 
 function filesOf({ batch }: Outgoing): HistoryRecord['files'] {
@@ -72,6 +83,7 @@ export function recordOfDelivery(
     atMs,
     outcome: 'received',
     outcomeAtMs: atMs,
+    via: viaOf(delivery),
   };
 }
 

@@ -169,8 +169,11 @@ export function removeStaleTemporaryFiles(folder: string): void {
   try {
     for (const path of readNames(folder)
       .filter(isTemporaryFile)
-      .map((name) => join(folder, name)))
-      if ((lstatIfThere(path)?.mtimeMs ?? Infinity) < startedAtMs) fs.unlinkSync(path);
+      .map((name) => join(folder, name))) {
+      const stats = lstatIfThere(path);
+      // A folder is an upload from the page, which may still be under way.
+      if (stats && !stats.isDirectory() && stats.mtimeMs < startedAtMs) fs.unlinkSync(path);
+    }
   } catch {
     // They do no harm, and the next start tries again.
   }

@@ -2,7 +2,8 @@
 import { hash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Home } from '../base/home.js';
-import type { ObjectLabel } from '../relay/relay.js';
+import { unsliced } from '../base/text.js';
+import type { ObjectLabel, UploadRecord } from '../relay/relay.js';
 import type { HistoryRecord } from '../state/history-log.js';
 import { Journal, type Slot, Table } from '../state/journal.js';
 import { migrateJournal } from '../state/migrations.js';
@@ -59,6 +60,13 @@ export interface Alert {
   position?: [index: number, count: number];
 }
 
+/** Where a machine listens for direct connections, as it stated at a time by its own clock. */
+export interface Addresses {
+  hosts: string[];
+  port: number;
+  atMs: number;
+}
+
 export class Records {
   /** By ID. */
   readonly outgoing: StateTable<Outgoing, OutgoingEvent>;
@@ -70,6 +78,10 @@ export class Records {
   readonly posting: Table<ObjectLabel>;
   /** The transfers that will not come after all, until their addressee has been told. */
   readonly skipped: Table<{ to: string; sequence: number; after?: number }>;
+  /** By machine: where it listens, and what it has been told of where this one does. Empty while `direct` is off. */
+  readonly addresses: Table<{ theirs?: Addresses; told?: string }>;
+  /** By name, the uploads that are still to be removed from the relay, though their transfers have ended. */
+  readonly leftovers: Table<UploadRecord>;
   /** The `@NAME` folders that the daemon has made. */
   readonly peerFolders: Table<true>;
   /** What has yet to be appended to the history, by `historyKey`. */
@@ -102,6 +114,8 @@ export class Records {
     this.receipts = table('receipts');
     this.posting = table('posting');
     this.skipped = table('skipped');
+    this.addresses = table('addresses');
+    this.leftovers = table('leftovers');
     this.peerFolders = table('peerFolders');
     this.newHistory = table('newHistory');
     this.alerts = table('alerts');
@@ -114,7 +128,7 @@ export class Records {
     this.outgoingIdOfFoldedDrop = this.outgoing.index(({ name, drop }) => (drop ? [fold(name)] : []));
     this.outgoingIdOf = this.outgoing.index((transfer) => [
       transfer.code ?? attemptOf(transfer)?.code,
-      copyOf(transfer)?.name,
+      (copyOf(transfer) ?? (transfer.code === undefined ? undefined : attemptOf(transfer)))?.name,
       ...(transfer.formerCopies ?? []).map(({ name }) => name),
     ]);
     this.incomingKeyOf = this.incoming.index((transfer) => [deliveryOf(transfer)?.id]);
@@ -145,7 +159,7 @@ export function readRecords({ home, relayId }: { home: Home; relayId: string }):
 }
 
 export function codeHash(code: string): string {
-  return hash('sha256', code, 'base64url').slice(0, 22);
+  return unsliced(hash('sha256', code, 'base64url').slice(0, 22));
 }
 
 export function receiptKey(objectName: string, machineId: string): string {

@@ -1,11 +1,13 @@
 // What the watchers need from the daemon that runs them.
 import type { OutboxdError } from '../base/errors.js';
 import type { Loop } from '../base/loop.js';
+import { KiB } from '../base/units.js';
 import type { Directory } from '../peers/directory.js';
 import type { FolderGuard } from '../state/mounts.js';
 import type { Progress } from '../transfer/archive/entries.js';
 import type { Context } from '../transfer/context.js';
 import type { Records } from '../transfer/records.js';
+import type { DirectDelivery } from './direct-delivery.js';
 
 export interface Log {
   info(message: string): void;
@@ -21,7 +23,33 @@ export interface Job {
   weight: number | 'live';
   /** The relay object that it reads, which a purge must spare. */
   objectName?: string;
+  /** It reads from a direct connection. */
+  isDirect?: boolean;
   work: (onProgress: (progress: Progress) => void) => Promise<void>;
+}
+
+const WEIGHT_PER_ENTRY = 16 * KiB;
+
+export function weightOfSend(sizeBytes: number, entryCount: number): number {
+  return sizeBytes + entryCount * WEIGHT_PER_ENTRY;
+}
+
+/** Of something that is tried again after an error. */
+export interface RetryState {
+  failures: number;
+  error?: OutboxdError;
+  /** By `performance.now`. */
+  dueAtMs: number;
+}
+
+/** Counts a failure, and sets when to try again. */
+export function backOff(
+  state: RetryState,
+  error: OutboxdError,
+  daemon: Pick<WatcherContext, 'retryDelayMs'>,
+): void {
+  state.error = error;
+  state.dueAtMs = performance.now() + daemon.retryDelayMs(error, ++state.failures);
 }
 
 export type TransferEvent =
@@ -53,12 +81,14 @@ export interface WatcherContext {
   signal: AbortSignal;
   /** The paired machines, as of the last `refreshDirectory`. */
   directory: Directory;
+  /** Present while the setting `direct` is on. */
+  direct?: DirectDelivery;
   /** `pair` and `peers forget` change the file while the daemon runs. */
   refreshDirectory(): Promise<void>;
   /** Applies what commands have done since the last call. */
   readNotices(): Promise<void>;
-  /** Settles as the job does. A job that is stopped before its turn does not run. */
-  run(job: Job): Promise<void>;
+  /** A job that is stopped before its turn does not run. */
+  run(job: Job): void;
   /** For a running job that only waits from here on: it no longer counts against the limit on jobs. */
   release(job: Job): void;
   /** By label, how many bytes each send's job has moved. */

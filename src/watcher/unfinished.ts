@@ -1,5 +1,6 @@
 // The signs that a program has not finished writing a file, for the outbox and for routes.
 import fs from 'node:fs';
+import { unlessThrown } from '../base/errors.js';
 import { isInside, nameFromBytes } from '../base/names.js';
 import { MINUTE_MS } from '../base/units.js';
 
@@ -103,30 +104,23 @@ export function stallMs(settleMs: number): number {
   return 10 * emptyWaitMs(settleMs);
 }
 
-function attempt<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    // The process has ended, or is not ours to see.
-    return undefined;
-  }
-}
-
 /**
  * The files under `realFolder` that some process holds open for writing. Only Linux tells, and only root is told
  * of other accounts' processes.
  */
 export function filesOpenForWriting(realFolder: string): string[] {
   const open: string[] = [];
-  for (const pid of attempt(() => fs.readdirSync('/proc')) ?? []) {
+  for (const pid of unlessThrown(() => fs.readdirSync('/proc')) ?? []) {
     if (!/^\d+$/.test(pid)) continue;
-    for (const fd of attempt(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? []) {
+    for (const fd of unlessThrown(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? []) {
       const link = `/proc/${pid}/fd/${fd}`;
-      const path = attempt(() => nameFromBytes(fs.readlinkSync(link, 'buffer')));
+      const path = unlessThrown(() => nameFromBytes(fs.readlinkSync(link, 'buffer')));
       // The link's own mode shows how the file was opened.
       const isWritten =
-        path !== undefined && isInside(path, realFolder) && attempt(() => fs.lstatSync(link).mode & 0o200);
-      if (isWritten && attempt(() => fs.statSync(link).nlink > 0 && fs.statSync(link).isFile()))
+        path !== undefined &&
+        isInside(path, realFolder) &&
+        unlessThrown(() => fs.lstatSync(link).mode & 0o200);
+      if (isWritten && unlessThrown(() => fs.statSync(link).nlink > 0 && fs.statSync(link).isFile()))
         open.push(path);
     }
   }

@@ -4,11 +4,12 @@ import { join } from 'node:path';
 import test from 'ava';
 import { fakeDrive } from '../fake-drive/index.js';
 import { until } from '../support/sandbox.js';
-import { Installation, NEW, newRelay, OLD, pair } from './support.js';
+import { Installation, NEW, newRelay, OLD, pair, RELEASES, SECOND } from './support.js';
 
 for (const [daemon, command] of [
   [OLD, NEW],
   [NEW, OLD],
+  [NEW, SECOND],
 ]) {
   test(`the ${command.name} status reads the ${daemon.name} daemon`, async (t) => {
     const machine = newRelay(t).machine(daemon, 'a');
@@ -20,6 +21,16 @@ for (const [daemon, command] of [
     const { status, stderr } = await machine.run(['retry']);
     t.is(status, 1);
     t.regex(stderr, /takes no requests\n.*restart the daemon/);
+  });
+}
+
+for (const release of RELEASES) {
+  test(`status and doctor notice that the daemon is still the ${release.name} release`, async (t) => {
+    const machine = newRelay(t).machine(release, 'a');
+    await machine.startDaemon();
+    machine.version = NEW;
+    t.regex(await machine.ok(['status']), /upgrade: the daemon runs an earlier release.*\n.*restart/);
+    t.regex(await machine.ok(['doctor']), /note +upgrade: the daemon runs an earlier release/);
   });
 }
 

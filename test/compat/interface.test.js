@@ -1,10 +1,11 @@
-// A program written for the release's exports, flags, settings or JSON keeps working. The release itself is
-// the list: each test asks both versions the same, and this checkout may only add to the answer.
+// A program written for a release's exports, flags, settings or JSON keeps working. The release itself is
+// the list: each test asks every version the same, and this checkout may only add to the answer.
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import test from 'ava';
 import ts from 'typescript';
+import { pairGuests } from '../peers/guest-support.js';
 import { until } from '../support/sandbox.js';
 import { readIfThere } from '../support/trees.js';
 import {
@@ -16,11 +17,13 @@ import {
   OLD,
   pair,
   pairedMachines,
+  RELEASES,
+  SECOND,
   succeeded,
 } from './support.js';
 
 /** Their values are promised too. Those of other fields differ from run to run. */
-const ENUMERATED = new Set(['kind', 'state', 'direction', 'type', 'exitStatus']);
+const ENUMERATED = new Set(['kind', 'state', 'direction', 'type', 'exitStatus', 'outcome', 'after']);
 
 /** One line for each field, with its type. The items of a list share their lines. */
 function fieldsOf(value, path = '', key = '') {
@@ -32,13 +35,17 @@ function fieldsOf(value, path = '', key = '') {
 }
 
 /** @param linesOf gives facts about one version */
-const keepsAll = test.macro(async (t, linesOf, atLeast) => {
-  const [old, now] = [new Set(await linesOf(t, OLD)), new Set(await linesOf(t, NEW))];
-  t.true(old.size >= atLeast, `only ${old.size} facts were gathered`);
-  t.deepEqual(
-    [...old].filter((line) => !now.has(line)),
-    [],
-  );
+const keepsAll = test.macro(async (t, linesOf, atLeast, releases = RELEASES) => {
+  const now = new Set(await linesOf(t, NEW));
+  for (const release of releases) {
+    const old = new Set(await linesOf(t, release));
+    t.true(old.size >= atLeast, `only ${old.size} facts were gathered from the ${release.name} release`);
+    t.deepEqual(
+      [...old].filter((line) => !now.has(line)),
+      [],
+      `of the ${release.name} release`,
+    );
+  }
 });
 
 function declarations(t, { types, library }) {
@@ -114,12 +121,12 @@ test('the library gives every field of its results, events and errors', keepsAll
 /** Each command's names, arguments and flags, from its `--help`. */
 async function usageOf(t, version, command = []) {
   const help = await new Installation(t, version).ok([...command, '--help']);
-  const termsIn = (title) => {
-    const [, section = ''] = new RegExp(`^${title}:\\n((?: .*\\n)+)`, 'm').exec(help) ?? [];
-    return [...section.matchAll(/^ {2}(\S+(?: \S+)*)/gm)].map(([, term]) => term);
-  };
+  const termsIn = (title) =>
+    [...help.matchAll(new RegExp(`^${title}:\\n((?: .*\\n)+)`, 'gm'))].flatMap(([, section]) =>
+      [...section.matchAll(/^ {2}(\S+(?: \S+)*)/gm)].map(([, term]) => term),
+    );
   const withoutPlaceholders = (term) => term.replace(' [options]', '').replace(/(?<=[<[])\w+/g, '');
-  const commands = termsIn('Commands').filter((term) => !term.startsWith('help'));
+  const commands = termsIn('(?!Options|Arguments|Examples)\\w.*').filter((term) => !term.startsWith('help'));
   const lines = [...termsIn('Options'), ...commands].map((term) =>
     [...command, withoutPlaceholders(term)].join(' '),
   );
@@ -204,7 +211,7 @@ async function daemonResults(t, version) {
   const variablesOf = async (machine, event) =>
     (await until(() => readIfThere(join(machine.home, `${event}.env`))))
       .replaceAll(machine.home, '~')
-      .replace(/(?<=^OUTBOXD_CODE=).+/m, 'CODE')
+      .replace(/(?<=^OUTBOXD_(CODE|ID)=).+/gm, '$1')
       .split('\n')
       .map((line) => `${event} ${line}`);
   const variables = [...(await variablesOf(a, 'sent')), ...(await variablesOf(b, 'received'))];
@@ -230,6 +237,61 @@ async function daemonResults(t, version) {
 
 test('a daemon gives every status field and hook variable', keepsAll, daemonResults, 60);
 
+async function secondReleaseResults(t, version) {
+  const hook = 'env | grep ^OUTBOXD_ > env.new && mv env.new alert.env';
+  const { relay, a, b } = await pairedMachines(t, version, version);
+  const results = {};
+  const run = async (line, machine = a) => {
+    const { status, stdout } = await machine.run(line.split(' '));
+    results[line] = { exitStatus: status, json: line.includes('--json') ? JSON.parse(stdout) : undefined };
+  };
+  await pair(a, relay.machine(version, 'lost'));
+  const guest = newRelay(t).machine(version, 'guest');
+  await pairGuests(a, guest, newRelay(t).path, { inviterFlags: ['--name', 'bob'] });
+  await run('config set --guest bob s3.profile work');
+  await run('peers remove lost');
+  await run('peers remove lost --yes');
+  await run('peers accept');
+  await run('peers --json');
+
+  for (const path of ['Scans/file', 'Card/file', 'Other/file']) a.write(path, 'x');
+  await run('route add Scans --to b --after move --exclude *.log');
+  await run('route add Card --to bob --new-only');
+  await run('route add Other --to nobody');
+  await run('route remove Other');
+  fs.rmSync(join(a.home, 'Card'), { recursive: true });
+  await run('route list --json');
+  await run('route remove Card');
+  await run('send --json --expires never --exclude *.log Other');
+
+  a.configure({ onError: hook, stuckAfter: '100ms' });
+  await Promise.all([a.startDaemon(), b.startDaemon()]);
+  const { history, retry } = version.library;
+  await until(async () => (await history({ home: a.home })).some(({ outcome }) => outcome === 'delivered'));
+  await until(async () => (await history({ home: b.home })).length > 0);
+  a.enqueue(await newRelay(t).machine(version, 'c').send('elsewhere'));
+  const variables = (await until(() => readIfThere(join(a.home, 'alert.env')))).match(/^\w+(?==)/gm);
+  await run('history --json');
+  await run('history --json Scans', b);
+  await run('retry --json');
+  await run('retry --json absent');
+  const { guests, keyChanges, warnings } = await a.json(['status']);
+  results.status = { guests, keyChanges, warnings };
+  results.library = [await history({ home: a.home, pattern: 'Scans' }), await retry({ home: a.home })];
+  await b.stopDaemon();
+  await run('peers reset --name c --yes', b);
+  await run('peers remove bob -y');
+  return [...variables, ...fieldsOf(results)];
+}
+
+test(
+  'routes, history, retry, guests, removal and onError give the same',
+  keepsAll,
+  secondReleaseResults,
+  100,
+  [SECOND],
+);
+
 const CHANGED_SETTINGS = {
   ...{ outbox: '~/out', inbox: '~/in', queue: '~/codes.txt', sent: '~/done', relay: '~/relay' },
   ...{ settle: '3s', poll: '1m', expires: '12h', hookTimeout: '5s', 'purge.schedule': '30 4 * * 1' },
@@ -240,25 +302,36 @@ const CHANGED_SETTINGS = {
   ...{ 's3.accessKeyId': 'ID', 's3.secretAccessKey': 'secret' },
 };
 
-test('every setting has the same default, takes the same values, and is read by both', async (t) => {
-  const machine = new Installation(t, OLD);
-  const listedBy = (version) => Object.assign(machine, { version }).json(['config', 'list']);
-  const reset = () => fs.rmSync(join(machine.configDir, 'config.json'));
-  reset();
-  const defaults = await listedBy(OLD);
-  t.deepEqual(Object.keys(CHANGED_SETTINGS).sort(), Object.keys(defaults).sort());
-  t.like(await listedBy(NEW), defaults);
-  let changed;
-  for (const version of [OLD, NEW]) {
-    machine.version = version;
-    for (const [key, value] of Object.entries(CHANGED_SETTINGS))
-      await machine.ok(['config', 'set', key, value]);
-    changed ??= await listedBy(OLD);
-    t.deepEqual(await listedBy(OLD), changed);
-    t.like(await listedBy(NEW), changed);
-    t.is(await machine.ok(['config', 'get', 'expires']), '12h\n');
-    await machine.ok(['config', 'unset', 'expires']);
-    t.is((await listedBy(OLD)).expires, defaults.expires);
+/** Those that it added, or that take more values since. */
+const SECOND_SETTINGS = {
+  ...{ onError: 'echo failed', stuckAfter: '5m', orderTimeout: '1m', 'guests.maxSize': '2GB' },
+  ...{ 'receive.modes': 'umask', 'receive.clash': 'replace', 'receive.ordered': 'off' },
+  ...{ 'sftp.args': '-p 2222', afterDelivery: 'delete', expires: 'never', relay: 'me@nas.invalid:relay' },
+};
+
+for (const [release, settings] of [
+  [OLD, CHANGED_SETTINGS],
+  [SECOND, SECOND_SETTINGS],
+]) {
+  test(`every setting of the ${release.name} release has the same default and values, and is read by both`, async (t) => {
+    const machine = new Installation(t, release);
+    const listedBy = (version) => Object.assign(machine, { version }).json(['config', 'list']);
+    const reset = () => fs.rmSync(join(machine.configDir, 'config.json'));
     reset();
-  }
-});
+    const defaults = await listedBy(release);
+    t.deepEqual(Object.keys({ ...CHANGED_SETTINGS, ...settings }).sort(), Object.keys(defaults).sort());
+    t.like(await listedBy(NEW), defaults);
+    let changed;
+    for (const version of [release, NEW]) {
+      machine.version = version;
+      for (const [key, value] of Object.entries(settings)) await machine.ok(['config', 'set', key, value]);
+      changed ??= await listedBy(release);
+      t.deepEqual(await listedBy(release), changed);
+      t.like(await listedBy(NEW), changed);
+      t.is(await machine.ok(['config', 'get', 'expires']), `${settings.expires}\n`);
+      await machine.ok(['config', 'unset', 'expires']);
+      t.is((await listedBy(release)).expires, defaults.expires);
+      reset();
+    }
+  });
+}

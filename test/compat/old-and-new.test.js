@@ -1,4 +1,4 @@
-// The release and this checkout work together on one relay, each way round.
+// Each release and this checkout work together on one relay, each way round.
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
@@ -17,6 +17,7 @@ import {
   oldRows,
   pair,
   pairedMachines,
+  RELEASES,
   succeeded,
 } from './support.js';
 
@@ -28,10 +29,11 @@ function sampleFolder(machine) {
   return path;
 }
 
-for (const [from, to] of [
-  [OLD, NEW],
-  [NEW, OLD],
-]) {
+for (const [from, to] of RELEASES.flatMap((release) => [
+  [release, NEW],
+  [NEW, release],
+])) {
+  const release = from === NEW ? to : from;
   const way = `${from.name} to ${to.name}`;
 
   test(`${way}: a folder and a text by code, with no key and with a locked one`, async (t) => {
@@ -71,8 +73,8 @@ for (const [from, to] of [
     t.deepEqual(b.received(), ['addressed', 'by-code', 'by-command']);
     t.is(readIfThere(join(b.inbox, 'addressed')), '@b/addressed');
     t.deepEqual(relay.objects(), []);
-    // Each machine's card stays, and the new one's presence note.
-    await until(() => relay.notes().length === 3);
+    // Each machine's card stays, and its presence note, which the first release lacks.
+    await until(() => relay.notes().length === (release === OLD ? 3 : 4));
   });
 
   test(`${way}: one object for an old and a new recipient goes when both have it`, async (t) => {
@@ -114,7 +116,7 @@ for (const [from, to] of [
   test(`${way}: through the fake Drive, with sign-ins that the release stored`, async (t) => {
     const drive = await fakeDrive(t, { devicePollSeconds: 0.01 });
     const client = JSON.stringify({ installed: { client_id: CLIENT_ID, client_secret: 'fake-secret' } });
-    const [a, b] = ['a', 'b'].map((name) => new Installation(t, OLD, { name, relay: 'drive:outboxd' }));
+    const [a, b] = ['a', 'b'].map((name) => new Installation(t, release, { name, relay: 'drive:outboxd' }));
     for (const machine of [a, b]) {
       Object.assign(machine.env, drive.env);
       await machine.ok(['login', '--device', '--client', machine.write('client.json', client)]);

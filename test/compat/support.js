@@ -1,4 +1,4 @@
-// Runs the release and this checkout, through only the command, the library's exports, files and JSON.
+// Runs the releases and this checkout, through only the command, the library's exports, files and JSON.
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
@@ -7,13 +7,17 @@ import { Machine, scratchFolder, startProcess, until } from '../support/sandbox.
 import { namesIn, readIfThere } from '../support/trees.js';
 
 async function versionAt(name, root) {
-  if (!root) throw new Error('these tests need a build of the release; run them with: npm run test:compat');
+  if (!root) throw new Error('these tests need builds of the releases; run them with: npm run test:compat');
   const { bin, exports } = JSON.parse(fs.readFileSync(join(root, 'package.json')));
   const library = await import(pathToFileURL(join(root, exports['.'].default)));
   return { name, library, command: join(root, bin.outboxd), types: join(root, exports['.'].types) };
 }
 
-export const OLD = await versionAt('old', process.env.OUTBOXD_RELEASE);
+/** The first release, 78554c0. */
+export const OLD = await versionAt('old', process.env.OUTBOXD_FIRST_RELEASE);
+/** The second, 9562d32, which added routes, history, guests, removal and order. */
+export const SECOND = await versionAt('second', process.env.OUTBOXD_SECOND_RELEASE);
+export const RELEASES = [OLD, SECOND];
 export const NEW = await versionAt('new', fileURLToPath(new URL('../..', import.meta.url)));
 export const MIB = 2 ** 20;
 

@@ -46,7 +46,7 @@ export function stagingFolders(folder) {
 
 /** What a machine's daemon has begun and not finished, by what is on its disk. */
 export function unfinishedWork(machine) {
-  const { outgoing, incoming, posting } = recordsOf(machine);
+  const { outgoing, incoming, posting, leftovers } = recordsOf(machine);
   const transfers = [...outgoing.rows.values(), ...incoming.rows.values()];
   const isIn = (...states) => transfers.some(({ state }) => states.includes(state));
   const owes = (...names) => transfers.some(({ effects }) => effects.some((each) => names.includes(each)));
@@ -54,7 +54,7 @@ export function unfinishedWork(machine) {
     upload: isIn('uploading', 'resending', 'abandoned'),
     sidecar: owes('write-code', 'remove-code'),
     download: isIn('downloading') || stagingFolders(dirname(machine.queue)).length > 0,
-    deletion: owes('delete-object', 'delete-former-copy'),
+    deletion: owes('delete-object', 'delete-former-copy') || leftovers.rows.size > 0,
     note: owes('post-offers', 'send-receipt') || posting.rows.size > 0,
   };
   return Object.keys(work).filter((kind) => work[kind]);

@@ -1,4 +1,5 @@
 // What docs/security.md says that a removed machine cannot do. It has its whole home, and the relay folder.
+import { hash } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
@@ -178,6 +179,35 @@ test.serial('a stored copy that a removed machine has replaced is not moved to t
   const { failed } = await statusWhen(ann, (status) => status.failed.length > 0);
   t.regex(failed[0].reason, /has been changed on the relay/);
   t.deepEqual(transfersOn(world), planted);
+});
+
+test.serial('a stored copy that has a SHA-256 and no MAC is checked by that', async (t) => {
+  const { world, ann } = await group(t, ['ann', 'bob', 'eve']);
+  for (const name of ['intact', 'changed'])
+    await send({ paths: [ann.write(name, name)] }, { home: ann.home, to: ['bob'] });
+  const notices = join(ann.dataDir, 'notices');
+  for (const path of fs.readdirSync(notices).map((name) => join(notices, name))) {
+    const notice = JSON.parse(fs.readFileSync(path));
+    const { copy, name } = notice.transfer;
+    const object = fs.readFileSync(
+      join(
+        world.relay,
+        transfersOn(world).find((file) => file.includes(copy.name)),
+      ),
+    );
+    Object.assign(copy, {
+      mac: undefined,
+      sha256: hash('sha256', name === 'intact' ? object : 'other', 'base64url'),
+    });
+    fs.writeFileSync(path, JSON.stringify(notice));
+  }
+  await remove(ann, 'eve');
+  await runDaemon(ann);
+  const { failed } = await statusWhen(ann, (status) => status.failed.length > 0);
+  t.regex(failed[0].reason, /has been changed on the relay/);
+  const isMoved = ({ state, copy }) => state === 'stored' && copy.mac !== undefined;
+  const moved = await until(() => [...recordsOf(ann).outgoing.rows.values()].find(isMoved));
+  t.is(moved.name, 'intact');
 });
 
 test.serial('conflicting removals stop a machine that was off, until its user chooses', async (t) => {

@@ -110,6 +110,11 @@ for (const [index, name] of awkwardNames.entries()) {
     parseUnit(t, user, 'outboxd-purge.timer');
   });
 
+  test.serial(title('the unit for download links is valid, and listens on loopback'), (t) => {
+    const { argv } = parseUnit(t, account(t, name), 'outboxd-links@.service');
+    t.deepEqual(argv.slice(-6), ['server', '--links', '--host', '127.0.0.1', '--link-port', '4002']);
+  });
+
   test.serial(title('the server unit listens'), async (t) => {
     const dropIn = { HOST: '127.0.0.1', MAILBOX_PORT: '0', TRANSIT_PORT: '0' };
     const server = start(t, parseUnit(t, account(t, name), 'outboxd-server.service', dropIn));

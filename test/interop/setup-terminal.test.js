@@ -23,8 +23,8 @@ const test = ava.serial;
 const CTRL_C = '\x03';
 const scriptPath = execFileSync('sh', ['-c', 'command -v script'], { encoding: 'utf8' }).trim();
 
-/** `answer` waits for a question that comes after the last one answered. */
-function onTerminal(machine, command) {
+/** `answer` waits for a question that comes after the last one answered. That about direct delivery gets `direct`. */
+function onTerminal(machine, command, direct = '\r') {
   const env = { ...machine.env, NODE: process.execPath, CLI: cliPath, TERM: 'xterm' };
   const line = `/bin/stty cols 300 rows 30; ${command.replace(/^outboxd/, 'exec "$NODE" "$CLI"')}`;
   const terminal = startProcess(machine.t, scriptPath, ['-qec', line, '/dev/null'], {
@@ -33,6 +33,12 @@ function onTerminal(machine, command) {
     input: null,
   });
   let readCount = 0;
+  void until(
+    () => terminal.stdout.includes('This opens TCP port 22783.') || terminal.child.stdout.closed,
+  ).then(
+    () => terminal.child.stdin.write(direct),
+    () => undefined,
+  );
   terminal.answer = async (question, keys) => {
     await until(() => terminal.stdout.includes(question, readCount)).catch(() => {
       throw new Error(`"${question}" was not asked:\n${terminal.stdout}`);
@@ -221,5 +227,19 @@ test('for Drive it links each step in the console, finds the download, and asks 
   t.regex(
     (await running.ended).stdout,
     /deleted a test object on drive:outboxd[^]*does not get the Google Drive/,
+  );
+});
+
+test('direct delivery is offered, and is on only if the user says so', async (t) => {
+  const { relay } = await folderWorld(t);
+  const command = `outboxd setup --relay ${relay} --name desk ${UNATTENDED.join(' ')}`;
+  const [yes, enter, flag, script] = [0, 1, 2, 3].map(() => newMachine(t));
+  await printedCommand(onTerminal(yes, command, 'y\r'));
+  await printedCommand(onTerminal(enter, command));
+  await printedCommand(paste(flag, `${command} --direct`));
+  await printedCommand(paste(script, `${command} --yes`));
+  t.deepEqual(
+    [yes, enter, flag, script].map((machine) => configOf(machine).direct),
+    [true, undefined, true, undefined],
   );
 });

@@ -18,13 +18,19 @@ export async function liveServer(t, settings) {
   return { ...server, options: { mailbox, transit, listen: false, scratchDir: scratchFolder(t) } };
 }
 
-/** Stands before a loopback port. `alter` may change each chunk on its way to that port. */
+/**
+ * Stands before a loopback port, its `target`. `alter` may change each chunk on its way to that port.
+ * `drop()` cuts its connections, and `shut()` all later ones too.
+ */
 export async function proxyTo(t, port, alter = (chunk) => chunk) {
   const sockets = new Set();
-  const proxy = { connections: 0, drop: () => sockets.forEach((socket) => socket.destroy()) };
+  let isShut = false;
+  const drop = () => sockets.forEach((socket) => socket.destroy());
+  const proxy = { connections: 0, target: port, drop, shut: () => ((isShut = true), drop()) };
   const server = net.createServer((near) => {
+    if (isShut) return near.destroy();
     proxy.connections++;
-    const far = net.connect(port, '127.0.0.1');
+    const far = net.connect(proxy.target, '127.0.0.1');
     near.on('data', (chunk) => far.write(alter(chunk))).on('close', () => far.end());
     far.on('close', () => near.end()).pipe(near);
     for (const socket of [near, far]) sockets.add(socket.on('error', () => {}));
@@ -52,9 +58,9 @@ export function memorySource(kind, tree, overrides) {
     entries,
     sizeBytes: entries.reduce((sum, entry) => sum + entry.sizeBytes, 0),
     leftOut: [],
-    *read({ path }) {
+    *read({ path }, offset) {
       const bytes = Buffer.from(tree[path]);
-      for (let at = 0; at < bytes.length; at += block.length)
+      for (let at = offset; at < bytes.length; at += block.length)
         yield block.subarray(0, bytes.copy(block, 0, at));
     },
     assertUnchanged: async () => {},

@@ -120,7 +120,9 @@ test.serial(
     const notes = await openNotes(new Context({ home: ann.home }), directoryOf(ann));
     const { id } = directoryOf(bob);
     const { code } = await store(ann, 'planted', 'x', { key: false });
-    const content = { offers: [{ code, recipients: [id], expiresAtMs: Date.now() + 3_600_000 }] };
+    // A relay lists only expiries of whole seconds.
+    const expiresAtMs = Math.floor(Date.now() / 1000 + 3600) * 1000;
+    const content = { offers: [{ code, recipients: [id], expiresAtMs }] };
     await new Notes(notes.relay, notes.clock, new SharedKey(), notes.self).post(
       id,
       content,

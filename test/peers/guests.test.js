@@ -19,11 +19,13 @@ const contentOf = async (machine, name) => fs.readFileSync(await arrivalOf(machi
 
 test('a guest cannot change its name, take a member’s, replace a file, bring in a machine or order a removal', async (t) => {
   const onReceived = 'echo "$OUTBOXD_SENDER:$OUTBOXD_GUEST:$OUTBOXD_NAME" >> hooks';
-  const { desk, laptop, bob } = await groupWithGuest(t, { onReceived, 'receive.clash': 'replace' });
+  const { shared, desk, laptop, bob } = await groupWithGuest(t, { onReceived, 'receive.clash': 'replace' });
   const link = linkContext(bob, 'desk');
   const laptopId = readDirectory(locateHome(laptop.home), undefined).id;
-  const { code } = await send({ text: 'unasked' }, { home: bob.home, key: false });
-  const offers = [{ code, recipients: [link.link.guestId], expiresAtMs: Date.now() + 60_000 }];
+  // On the link's relay, so that it would arrive if one of the offers were believed.
+  const onLinkRelay = { home: bob.home, key: false, settings: { relay: shared.relay } };
+  const { code, expiresAt } = await send({ text: 'unasked' }, onLinkRelay);
+  const offers = [{ code, recipients: [link.link.guestId], expiresAtMs: +new Date(expiresAt) }];
   for (const from of [
     { id: laptopId, name: 'laptop' },
     { id: randomId(), name: 'eve' },

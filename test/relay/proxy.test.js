@@ -74,12 +74,13 @@ test('a tunnel signs in, leaves the name to the proxy, and keeps the first bytes
     /^CONNECT store\.invalid:443 .*Proxy-Authorization: Basic bWU6U0VDUkVU\r\n\r\n$/s,
   );
 
-  const socks = await scripted(t, 'socks5', ['\x05\x02', '\x01\x00', '\x05\0\0\x03\x02ab\0\0first']);
-  t.is(await text(await socks.tunnel), 'first');
+  const socks = await scripted(t, 'socks5', ['\x05\x02', '\x01\x00', '\x05\0\0\x03\x02ab\0\0first', '']);
+  t.is(await text((await socks.tunnel).end('ours')), 'first');
   t.deepEqual(socks.requests, [
     '\x05\x02\0\x02',
     '\x01\x02me\x06SECRET',
     '\x05\x01\0\x03\x0dstore.invalid\x01\xbb',
+    'ours',
   ]);
 });
 
@@ -88,7 +89,7 @@ for (const [scheme, replies, kind, words] of [
   ['http', ['HTTP/1.1 403 SECRET\r\n\r\n'], 'relay-busy', /store\.invalid:443 \(HTTP 403\)/],
   ['http', ['SSH-2.0-SECRET\r\n'], 'relay-busy', /no proper answer/],
   ['socks5', ['\x05\x02', '\x01\x01'], 'credentials', /user and password/],
-  ['socks5', ['\x05\0', '\x05\x05\0\x01\0\0\0\0\0\0'], 'relay-busy', /SOCKS error 5/],
+  ['socks5', ['\x05\0', '\x05\x05\0\x01\0\0\0\0\0\0'], 'relay-busy', /SOCKS: ConnectionRefused/],
   ['socks5', ['\x05'], 'relay-busy', /no proper answer/],
 ]) {
   test(`a proxy's failure is explained: ${scheme}, ${words.source}`, async (t) => {

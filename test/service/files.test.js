@@ -19,6 +19,8 @@ test('any path comes back from the unit and the plist as it went in', (t) => {
   const property = fc.property(path, path, (nodePath, scriptPath) => {
     const odd = { ...host, nodePath, scriptPath };
     t.deepEqual(programInUnit(renderUnit('outboxd.service', home, odd)), [nodePath, scriptPath]);
+    const executable = { ...odd, scriptPath: undefined };
+    t.deepEqual(programInUnit(renderUnit('outboxd.service', home, executable)), [nodePath]);
     t.deepEqual(programInPlist(renderPlist(home, odd)), [nodePath, scriptPath]);
   });
   fc.assert(property, { seed: 1, numRuns: 300 });

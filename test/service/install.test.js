@@ -249,6 +249,16 @@ for (const platform of ['linux', 'darwin']) {
   });
 }
 
+test('the single executable is the only program of its unit, and inspection notices when it is gone', async (t) => {
+  const world = new FakeManagers(t, { scriptPath: undefined });
+  world.host.nodePath = writeFile(join(world.home.userDir, '1.2.3/outboxd'), '', 0o755);
+  const [, notes] = await Promise.all([startsWell(t, world), install(world)]);
+  t.deepEqual(notes, []);
+  t.like(await findings(world), { service: 'ok', program: 'ok', node: undefined });
+  fs.rmSync(world.host.nodePath);
+  t.like(await findings(world), { program: 'fault' });
+});
+
 test('inspection reports a stopped or disabled service, no linger and no user bus', async (t) => {
   const world = new FakeManagers(t);
   await Promise.all([startsWell(t, world), install(world)]);

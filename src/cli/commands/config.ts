@@ -26,6 +26,7 @@ export function get(key: string): void {
 export function list(options: { json?: boolean }): void {
   const values = currentValues();
   if (values['s3.secretAccessKey']) values['s3.secretAccessKey'] = '(hidden)';
+  values['live.proxy'] = String(values['live.proxy']).replace(/(?<=:\/\/).*@/, '(hidden)@');
   if (options.json) printJson(values);
   else print(...settingKeys.map((key) => `${key} = ${String(values[key])}`));
 }

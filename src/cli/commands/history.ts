@@ -4,8 +4,9 @@ import { formatTime, inform, print, printJson } from '../output.js';
 
 const LINES_PER_WRITE = 1000;
 
-function peersOf({ direction, peers }: HistoryEntry): string {
-  return peers.length === 0 ? 'by code' : `${direction === 'send' ? 'to' : 'from'} ${peers.join(', ')}`;
+function peersOf({ direction, peers, via }: HistoryEntry): string {
+  if (peers.length === 0) return 'by code';
+  return `${direction === 'send' ? 'to' : 'from'} ${peers.join(', ')}${via === 'direct' ? ', direct' : ''}`;
 }
 
 export async function run(pattern: string | undefined, flags: { json?: boolean }): Promise<void> {

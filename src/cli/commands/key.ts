@@ -53,7 +53,7 @@ export async function generate(flags: Flags): Promise<void> {
   tellOfBackup(await saveKey(home, file, flags.force ?? false));
   await protectOwnKeys(key);
   print(`Made the key ${keyPath(home)}`);
-  inform('Share it with "outboxd pair", or with "outboxd key export" and "outboxd key import".');
+  inform('Share it with "outboxd setup", or with "outboxd key export" and "outboxd key import".');
 }
 
 export async function exportKey(flags: { output?: string }): Promise<void> {

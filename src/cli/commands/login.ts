@@ -1,4 +1,3 @@
-import { spawn } from 'node:child_process';
 import * as v from 'valibot';
 import { explain, OutboxdError } from '../../base/errors.js';
 import { type Home, locateHome } from '../../base/home.js';
@@ -19,6 +18,7 @@ import {
 } from '../../relay/drive/sign-in.js';
 import { retrying } from '../../relay/retry.js';
 import { readStoredSettings } from '../../settings/load.js';
+import { openBrowser } from '../browser.js';
 import { usage } from '../common.js';
 import { inform, print } from '../output.js';
 
@@ -54,16 +54,6 @@ function clientFor(home: Home, options: LoginOptions): ClientFile {
   const last = readSignIn(home);
   if (last.type === 'service-account') return last;
   return { type: 'installed', clientId: last.clientId, clientSecret: last.clientSecret };
-}
-
-/** The address is printed too, so a failure here costs nothing. */
-function openBrowser(address: string): void {
-  const hasDesktop = process.env.DISPLAY || process.env.WAYLAND_DISPLAY;
-  const opener = process.platform === 'darwin' ? 'open' : hasDesktop && 'xdg-open';
-  if (!opener) return;
-  spawn(opener, [address], { stdio: 'ignore', detached: true })
-    .on('error', () => undefined)
-    .unref();
 }
 
 async function signIn(client: ClientFile, method: Method, options: LoginOptions): Promise<SignIn> {

@@ -72,7 +72,8 @@ export async function list(flags: { json?: boolean }): Promise<void> {
     })),
   ];
   if (flags.json) printJson(rows);
-  else if (rows.length === 0) inform('No machine is paired with this one. To pair one, run: outboxd pair');
+  else if (rows.length === 0)
+    inform('No machine is paired with this one. To connect one, run: outboxd setup');
   else {
     print(...rows.map(describeRow));
     if (members.length > 0)

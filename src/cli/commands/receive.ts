@@ -3,12 +3,14 @@ import { printable, printableJson } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import { receive, type ReceiveResult } from '../../library/receive.js';
 import { MOUNT_REMEDY } from '../../settings/locations.js';
-import { codeWords } from '../../crypto/codes.js';
+import { parseCode } from '../../crypto/code-line.js';
+import { codeWords, isLiveCode } from '../../crypto/codes.js';
 import {
   askKeyPassword,
   interruptSignal,
   type LiveFlags,
   readCodeFromStdin,
+  refuseProxyUnless,
   settingsFromFlags,
   usage,
 } from '../common.js';
@@ -48,6 +50,7 @@ function report(result: ReceiveResult): void {
 }
 
 export async function run(words: string[], flags: Flags): Promise<void> {
+  refuseProxyUnless(flags.format !== 'filesender', flags);
   if (flags.format === 'filesender') return (await import('./filesender.js')).receive(words, flags);
   if (flags.stdout && (flags.json || flags.output !== undefined))
     throw usage('--stdout cannot go with --json or -o', 'give one of them');
@@ -57,6 +60,7 @@ export async function run(words: string[], flags: Flags): Promise<void> {
   let code = words.join(' ');
   if (code === '' || code === '-')
     code = canPrompt() ? await ask('Code (Tab completes a word): ', completeWord) : await readCodeFromStdin();
+  refuseProxyUnless(isLiveCode(parseCode(code).code), flags);
   const bar = progressBar();
   const askToReplace = (path: string): Promise<boolean> => {
     bar.stop();

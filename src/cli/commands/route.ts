@@ -7,17 +7,9 @@ import { DAEMON_LOCK } from '../../daemon/status.js';
 import { readDirectory } from '../../peers/directory.js';
 import { resolveRecipients } from '../../peers/guests.js';
 import { expandPath, pathFromArgument } from '../../settings/locations.js';
-import { activeLinks } from '../../state/links.js';
 import { Context } from '../../transfer/context.js';
-import { assertNoLoop, RouteFolder } from '../../watcher/routes/folder.js';
-import { addRoute, assertRoutable, removeRoute } from '../../watcher/routes/manage.js';
-import {
-  knownReceiversOf,
-  partsOf,
-  readRoutes,
-  receiversOf,
-  type Route,
-} from '../../watcher/routes/routes-file.js';
+import { addRoute, assertRoutable, assertUsable, removeRoute } from '../../watcher/routes/manage.js';
+import { knownReceiversOf, readRoutes, type Route } from '../../watcher/routes/routes-file.js';
 import { askKeyPassword, usage } from '../common.js';
 import { inform, print, printJson } from '../output.js';
 
@@ -76,10 +68,7 @@ export async function list(flags: { json?: boolean }): Promise<void> {
     routes.map(async (stored) => {
       const route = { ...stored, to: knownReceiversOf(stored, directory) };
       try {
-        for (const part of partsOf([stored], undefined, activeLinks(context.home)))
-          receiversOf(part, directory);
-        await RouteFolder.open(context, route);
-        assertNoLoop(context, route, routes);
+        await assertUsable(context, stored, routes, directory);
         return { route, problem: null };
       } catch (error) {
         const { message: reason, remedy } = explain(error);

@@ -5,6 +5,7 @@ import {
   interruptSignal,
   type LiveFlags,
   readStdin,
+  refuseProxyUnless,
   settingsFromFlags,
   usage,
 } from '../common.js';
@@ -20,6 +21,7 @@ interface Flags extends LiveFlags {
   expires?: string;
   to?: string[];
   exclude?: string[];
+  link?: boolean;
   live?: boolean;
   code?: string;
   codeLength?: string;
@@ -64,8 +66,11 @@ function commandFor(code: string, { relayUrl }: Flags): string {
 }
 
 export async function run(paths: string[], flags: Flags): Promise<void> {
+  refuseProxyUnless(flags.live === true, flags);
   if (flags.format === 'filesender' && flags.exclude)
     throw usage("filesender's format cannot do --exclude", 'leave out --exclude or --format');
+  if (flags.format === 'filesender' && flags.link)
+    throw usage("filesender's format cannot do --link", 'leave out --link or --format');
   if (flags.format === 'filesender') return (await import('./filesender.js')).send(paths, flags);
   checkFlags(flags);
   const settings = settingsFromFlags(flags);
@@ -80,6 +85,7 @@ export async function run(paths: string[], flags: Flags): Promise<void> {
     key: flags.encrypt ?? (flags.key ? undefined : false),
     to: flags.to,
     exclude: flags.exclude,
+    link: flags.link,
     live: flags.live && {
       code: flags.code,
       codeLength,
@@ -91,6 +97,7 @@ export async function run(paths: string[], flags: Flags): Promise<void> {
       bar.stop();
       // A live code is needed before there is a result.
       if (flags.json) printJson(stored ?? { code });
+      else if (flags.link) print(`Link is: ${code}`);
       else
         print(
           `Code is: ${code}`,
@@ -98,6 +105,8 @@ export async function run(paths: string[], flags: Flags): Promise<void> {
         );
     },
   }).finally(bar.stop);
+  if (flags.link && !flags.json && process.stderr.isTTY)
+    (await import('../qr-code.js')).showQrCode(result.code);
   inform(...result.leftOut.map(({ path, reason }) => `Left out ${path}: ${reason}`));
   if (!flags.live) return;
   if (flags.json) printJson(result);

@@ -1,36 +1,61 @@
 import { isIPv6 } from 'node:net';
 import { OutboxdError } from '../../base/errors.js';
+import { MINUTE_MS } from '../../base/units.js';
 import { startLiveServer } from '../../live/server/server.js';
+import { portOf } from '../common.js';
 import { inform, print } from '../output.js';
 
-function portOf(flag: string, text: string): number {
-  if (/^\d{1,5}$/.test(text) && Number(text) <= 65535) return Number(text);
-  throw new OutboxdError(
-    'usage',
-    `${flag} cannot be "${text}"`,
-    'give a port up to 65535, or 0 for a free one',
-  );
-}
-
-export async function run(options: {
+interface Flags {
   host: string;
   mailboxPort: string;
   transitPort: string;
-}): Promise<void> {
-  const host = options.host.replace(/^\[(.*)\]$/, '$1');
+  /** Set by either of those two ports, if it is given. */
+  live?: boolean;
+  links?: boolean;
+  linkPort: string;
+}
+
+/** At most one a minute, since anyone can cause them. */
+function errorReporter(): (error: OutboxdError) => void {
+  let lastAtMs = -Infinity;
+  return ({ message, remedy }) => {
+    if (performance.now() - lastAtMs < MINUTE_MS) return;
+    lastAtMs = performance.now();
+    inform(`A download link could not be served: ${message}`, `  hint: ${remedy}`);
+  };
+}
+
+export async function run(flags: Flags): Promise<void> {
+  const host = flags.host.replace(/^\[(.*)\]$/, '$1');
   // Node would take an empty host, as from an unset shell variable, for every address.
   if (host === '') throw new OutboxdError('usage', '--host is empty', 'give an address, or 0.0.0.0 for all');
-  const server = await startLiveServer({
-    host,
-    mailboxPort: portOf('--mailbox-port', options.mailboxPort),
-    transitPort: portOf('--transit-port', options.transitPort),
-  });
-  const stopped = new Promise((resolve) => process.once('SIGTERM', resolve).once('SIGINT', resolve));
-  const shown = isIPv6(host) ? `[${host}]` : host;
-  print(`Mailbox: ws://${shown}:${server.mailboxPort}/v1`, `Transit: tcp:${shown}:${server.transitPort}`);
-  if (/^(127\.|::1$|localhost$)/.test(host))
-    inform('Only this machine can connect. For others, add --host 0.0.0.0');
-  if (host === '0.0.0.0' || host === '::') inform(`Clients use this machine's name in place of ${shown}`);
-  await stopped;
-  await server.close();
+  const mailboxPort = portOf('--mailbox-port', flags.mailboxPort);
+  const transitPort = portOf('--transit-port', flags.transitPort);
+  const port = portOf('--link-port', flags.linkPort);
+  const live =
+    flags.live || !flags.links ? await startLiveServer({ host, mailboxPort, transitPort }) : undefined;
+  try {
+    const links = flags.links
+      ? await (
+          await import('../../web/download/server.js')
+        ).startLinkServer({ host, port, onError: errorReporter() })
+      : undefined;
+    const stopped = new Promise((resolve) => process.once('SIGTERM', resolve).once('SIGINT', resolve));
+    const shown = isIPv6(host) ? `[${host}]` : host;
+    if (live)
+      print(`Mailbox: ws://${shown}:${live.mailboxPort}/v1`, `Transit: tcp:${shown}:${live.transitPort}`);
+    if (links) {
+      print(`Links: http://${shown}:${links.port}/`);
+      inform(
+        'Put a TLS proxy in front of it, and on each sender run: outboxd config set link.url https://HOST',
+      );
+    }
+    if (live && /^(127\.|::1$|localhost$)/.test(host))
+      inform('Only this machine can connect. For others, add --host 0.0.0.0');
+    if (host === '0.0.0.0' || host === '::') inform(`Clients use this machine's name in place of ${shown}`);
+    await stopped;
+    await links?.close();
+  } finally {
+    await live?.close();
+  }
 }

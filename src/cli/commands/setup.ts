@@ -70,6 +70,7 @@ async function asInviter(questions: Questions): Promise<Paired> {
   const own = await context.key();
   const password = own ? undefined : await questions.newPassword();
   const isWanted = await wantsService(questions);
+  await questions.offerDirect();
   const live = await wantsLive(questions, context);
   const access = live ? await offerAccess(questions, context) : undefined;
   const key = own ?? (await makeKey(home, password));
@@ -104,6 +105,7 @@ async function joinByCode(questions: Questions, code: string): Promise<Paired & 
   const own = flags.force ? await context.key().catch(() => undefined) : await context.key();
   let password = hasKey ? undefined : await questions.newPassword();
   const isWanted = await wantsService(questions);
+  await questions.offerDirect();
 
   const rename = async (taken: string[]): Promise<string | undefined> => {
     const other = await questions.otherName(name ?? context.settings.name, taken);

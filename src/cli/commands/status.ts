@@ -22,20 +22,21 @@ export function describeBlocker({ name, reason, remedy }: HeldUp): string[] {
   return [`${name}: ${reason}`, ...(remedy ? [`  hint: ${remedy}`] : [])];
 }
 
-function describeMoving({ name, direction, doneBytes, totalBytes }: Moving): string[] {
+function describeMoving({ name, direction, doneBytes, totalBytes, via, reconnecting }: Moving): string[] {
   const progress =
     doneBytes === null || !totalBytes
       ? ''
       : `: ${Math.floor((100 * doneBytes) / totalBytes)}% of ${formatSize(totalBytes)}`;
-  return [`${direction === 'send' ? 'sending' : 'receiving'} ${name}${progress}`];
+  const what = `${direction === 'send' ? 'sending' : 'receiving'} ${name}${via ? ' directly' : ''}`;
+  return [`${what}${progress}${reconnecting ? ', reconnecting' : ''}`];
 }
 
-function describeRecent({ at, state, name, sizeBytes, to = [], from }: RecentTransfer): string[] {
+function describeRecent({ at, state, name, sizeBytes, to = [], from, via }: RecentTransfer): string[] {
   const recipients = to
     .map((each) => (each.delivered || state !== 'sent' ? each.name : `${each.name} (not there yet)`))
     .join(', ');
   return [
-    `${formatTime(at)}  ${state.padEnd(9)}  ${name} (${formatSize(sizeBytes)})${recipients && ` to ${recipients}`}${from ? ` from ${from}` : ''}`,
+    `${formatTime(at)}  ${state.padEnd(9)}  ${name} (${formatSize(sizeBytes)})${recipients && ` to ${recipients}`}${from ? ` from ${from}` : ''}${via === 'direct' ? ', direct' : ''}`,
   ];
 }
 
@@ -56,6 +57,9 @@ function describe(now: Status): string[] {
     `Queue:  ${now.queue}`,
     `Relay:  ${now.relay}`,
     ...(now.guests ?? []).map(({ name, relay }) => `Guest:  ${name}, on ${relay}`),
+    ...(now.direct
+      ? [`Direct: port ${now.direct.port}, connected to ${now.direct.connected.join(', ') || 'no machine'}`]
+      : []),
     `Purge:  last ${now.lastPurge ? formatTime(now.lastPurge) : 'never'}, next ${now.nextPurge ? formatTime(now.nextPurge) : 'not planned'}`,
     ...section('Warnings', now.warnings ?? [], describeBlocker),
     ...section('Failed', now.failed, describeBlocker),

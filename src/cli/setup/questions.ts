@@ -3,7 +3,8 @@ import { OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
 import { unattendedPassword } from '../../base/password.js';
 import { isSameName } from '../../peers/directory.js';
-import { readStoredSettings } from '../../settings/load.js';
+import { loadSettings, readStoredSettings } from '../../settings/load.js';
+import { saveSetting } from '../../settings/save.js';
 import { machineNamePattern, schema } from '../../settings/schema.js';
 import type { LoginOptions } from '../commands/login.js';
 import { askKeyPassword, usage } from '../common.js';
@@ -15,6 +16,7 @@ export interface SetupFlags extends LoginOptions {
   name?: string;
   password: boolean;
   service: boolean;
+  direct?: boolean;
   live?: boolean;
   relayUrl?: string;
   yes?: boolean;
@@ -90,6 +92,18 @@ export class Questions {
     if (this.isInteractive) return this.askName(numbered(copy));
     inform(`This one will be "${numbered(copy)}". To change that: outboxd config set name NAME`);
     return numbered(copy);
+  }
+
+  /** It opens a port, so it is never on by default. A setting that is stored has answered the question. */
+  async offerDirect(): Promise<void> {
+    const isOpen = readStoredSettings(this.home).direct === undefined;
+    const port = loadSettings(this.home)['direct.port'];
+    const question = `Deliver directly when the other machine is on the same network or VPN? This opens TCP port ${port}.`;
+    if (!this.flags.direct && !(isOpen && (await this.confirm(question, false)))) return;
+    await saveSetting(this.home, 'direct', true);
+    inform(
+      `Direct delivery is on, and works once it is on the other machine too. A firewall must let port ${port} in on one of the two.`,
+    );
   }
 
   /** So that a script fails before anything has changed. */

@@ -1,15 +1,17 @@
 // The client's half of magic-wormhole's mailbox protocol.
+import { Condition, type Wait } from '../../base/condition.js';
 import { OutboxdError } from '../../base/errors.js';
 import { isJsonObject, type JsonObject } from '../../base/stored-json.js';
 import { printable } from '../../base/text.js';
+import type { Proxy } from '../../base/tunnel.js';
 import { MINUTE_MS } from '../../base/units.js';
 import { randomSide } from '../codes.js';
-import { Condition, type Wait } from '../condition.js';
 import { peerFailed, quoted } from '../errors.js';
 import { Connection, OPENING_MS } from './connection.js';
 import { Incoming, type Mood, type Transport } from '../transport.js';
 
 const CLOSING_MS = 2000;
+const REOPEN_MS = 1000;
 /** A side that has claimed the nameplate needs two more round trips for its message to arrive. */
 const LATE_PEER_MS = 1000;
 /** The server answers in order, so the answer to this ping marks the end of the messages that it replays. */
@@ -20,6 +22,7 @@ const MAX_MOTD_LINES = 20;
 
 export interface ServerOptions {
   signal?: AbortSignal;
+  proxy?: Proxy;
   onServerMessage?: (text: string) => void;
   /** Claim the nameplate only once: after a reconnection it may be someone else's. */
   isUnattended?: boolean;
@@ -32,11 +35,13 @@ export class MailboxClient implements Transport {
   readonly incoming = new Incoming();
   private readonly condition = new Condition();
   private readonly connection: Connection;
+  private readonly added = new Map<string, Buffer>();
   /** Added, but not yet echoed by the server. */
   private readonly unconfirmed = new Map<string, Buffer>();
   private state: 'connecting' | 'replaying' | 'open' | 'closed' = 'connecting';
   private claim: 'held' | 'releasing' | 'released' = 'held';
   private mailboxId: string | undefined;
+  private isPersistent = false;
   private hasStored = false;
   private sawOwnMessage = false;
 
@@ -47,7 +52,7 @@ export class MailboxClient implements Transport {
     private readonly options: ServerOptions,
   ) {
     this.side = randomSide(options.hasChosenCode);
-    this.connection = new Connection(address, {
+    this.connection = new Connection(address, options.proxy, {
       onMessage: (message) => {
         this.handle(message);
         this.condition.changed();
@@ -80,9 +85,19 @@ export class MailboxClient implements Transport {
   }
 
   async add(phase: string, body: Buffer, signal?: AbortSignal): Promise<void> {
+    this.added.set(phase, body);
     this.unconfirmed.set(phase, body);
     if (this.state === 'open') this.sendAdd(phase, body);
     await this.until(() => !this.unconfirmed.has(phase), { signal });
+  }
+
+  persist(): void {
+    this.isPersistent = true;
+    this.connection.maxOutageMs = Infinity;
+  }
+
+  probe(): void {
+    this.connection.probe();
   }
 
   async withdraw(signal?: AbortSignal): Promise<void> {
@@ -180,13 +195,14 @@ export class MailboxClient implements Transport {
 
   private onReplayed(): void {
     if (this.incoming.failure) return;
-    if (this.hasStored && !this.sawOwnMessage) {
+    const isForgotten = this.hasStored && !this.sawOwnMessage;
+    if (isForgotten && !this.isPersistent) {
       const message = 'the mailbox server has forgotten this code';
       return this.fail(new OutboxdError('relay-unavailable', message, 'start again with a new code'));
     }
     this.state = 'open';
     this.connection.markWorking();
-    for (const [phase, body] of this.unconfirmed) this.sendAdd(phase, body);
+    for (const [phase, body] of isForgotten ? this.added : this.unconfirmed) this.sendAdd(phase, body);
   }
 
   private onPhase({ side, phase, body }: JsonObject): void {
@@ -205,6 +221,9 @@ export class MailboxClient implements Transport {
     // A failed clean-up is no reason to stop.
     if (refused === 'release') this.claim = 'released';
     else if (refused === 'close') this.state = 'closed';
+    // The server has dropped a channel that the peer was slow to come back to.
+    else if (this.isPersistent && refused === 'open')
+      setTimeout(() => this.connection.replace(), REOPEN_MS).unref();
     else if (error === 'crowded') this.fail(peerFailed('someone else has already used this code'));
     else this.fail(this.connection.unavailable(`refused: ${quoted(error ?? '')}`));
   }

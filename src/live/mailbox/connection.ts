@@ -1,14 +1,17 @@
-import type { Socket } from 'node:net';
+import { isIP, type Socket } from 'node:net';
+import tls from 'node:tls';
 import WebSocket from 'ws';
 import { errnoOf, OutboxdError } from '../../base/errors.js';
 import { type JsonObject, parseJsonObject } from '../../base/stored-json.js';
 import { printable } from '../../base/text.js';
 import { backoffMs } from '../../base/timing.js';
+import { openTunnel, type Proxy } from '../../base/tunnel.js';
 import { MINUTE_MS } from '../../base/units.js';
 import { MAX_MESSAGE_BYTES, SLOW_LINK_OPTIONS } from '../transport.js';
 
 export const OPENING_MS = 30_000;
 const HEARTBEAT_MS = 30_000;
+const PROBE_MS = 10_000;
 /** Servers forget a channel after about this long with nobody connected. */
 const MAX_OUTAGE_MS = 10 * MINUTE_MS;
 const MESSAGE_TOO_BIG = 1009;
@@ -19,10 +22,31 @@ export interface ConnectionEvents {
   onFailure(error: OutboxdError): void;
 }
 
+/** Node lets `createConnection` answer through a callback, but the types of `ws` leave that out. */
+function connectorThrough(
+  proxy: Proxy,
+  url: URL,
+  signal: AbortSignal,
+): WebSocket.ClientOptions['createConnection'] {
+  const isSecure = url.protocol === 'wss:';
+  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const secure = (socket: Socket): Socket =>
+    tls.connect({ socket, host, servername: isIP(host) ? undefined : host });
+  const connect = (_options: unknown, done: (error: Error | null, socket?: Socket) => void): void => {
+    openTunnel(proxy, host, Number(url.port) || (isSecure ? 443 : 80), signal).then(
+      (socket) => done(null, isSecure ? secure(socket) : socket),
+      done,
+    );
+  };
+  return connect as unknown as WebSocket.ClientOptions['createConnection'];
+}
+
 /** A WebSocket to the mailbox server that comes back after a drop, if it has worked once. */
 export class Connection {
+  maxOutageMs = MAX_OUTAGE_MS;
   private readonly url: URL;
   private socket: WebSocket | undefined;
+  private tcp: Socket | undefined;
   private retryTimer: NodeJS.Timeout | undefined;
   private failures = 0;
   private lastWorkedMs: number | undefined;
@@ -31,6 +55,7 @@ export class Connection {
 
   constructor(
     address: string,
+    private readonly proxy: Proxy | undefined,
     private readonly events: ConnectionEvents,
   ) {
     if (!/^wss?:\/\/[^#]+$/.test(address) || !URL.canParse(address)) {
@@ -54,6 +79,18 @@ export class Connection {
     return true;
   }
 
+  /** Replaces the connection unless it answers soon, which is sooner than the heartbeat would. */
+  probe(): void {
+    const { socket, tcp } = this;
+    const bytesRead = tcp?.bytesRead;
+    if (!this.send({ type: 'ping', ping: 0 })) return;
+    setTimeout(() => tcp?.bytesRead === bytesRead && socket?.terminate(), PROBE_MS).unref();
+  }
+
+  replace(): void {
+    this.socket?.terminate();
+  }
+
   end(): void {
     this.isEnded = true;
     clearTimeout(this.retryTimer);
@@ -69,14 +106,17 @@ export class Connection {
   }
 
   private connect(): void {
+    const { proxy } = this;
+    const closed = new AbortController();
+    let cause: string | OutboxdError | undefined;
     // Bodies travel as hex, which doubles them.
     const socket = new WebSocket(this.url, {
       maxPayload: 2 * MAX_MESSAGE_BYTES,
       perMessageDeflate: false,
       ...SLOW_LINK_OPTIONS,
+      ...(proxy && { createConnection: connectorThrough(proxy, this.url, closed.signal) }),
     });
     this.socket = socket;
-    let cause: string | undefined;
     let tcp: Socket | undefined;
     let lastBytesRead = 0;
     const heartbeat = setInterval(() => {
@@ -85,14 +125,15 @@ export class Connection {
       lastBytesRead = tcp.bytesRead;
       this.send({ type: 'ping', ping: 0 });
     }, HEARTBEAT_MS);
-    socket.on('upgrade', (response) => (tcp = response.socket.setKeepAlive(true, HEARTBEAT_MS)));
-    socket.on('error', (error) => (cause = errnoOf(error)));
+    socket.on('upgrade', (response) => (this.tcp = tcp = response.socket.setKeepAlive(true, HEARTBEAT_MS)));
+    socket.on('error', (error) => (cause = error instanceof OutboxdError ? error : errnoOf(error)));
     socket.on('message', (data: Buffer) => {
       const message = parseJsonObject(data.toString());
       if (message && !this.isEnded) this.events.onMessage(message);
     });
     socket.on('close', (status) => {
       clearInterval(heartbeat);
+      closed.abort();
       if (this.isEnded) return;
       if (status !== MESSAGE_TOO_BIG && cause !== 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH')
         return this.retry(cause);
@@ -101,12 +142,17 @@ export class Connection {
     });
   }
 
-  private retry(cause = 'no answer'): void {
+  private retry(cause: string | OutboxdError = 'no answer'): void {
     if (this.isWorking) this.lastWorkedMs = performance.now();
     this.isWorking = false;
     this.events.onDrop?.();
-    if (this.lastWorkedMs === undefined || performance.now() - this.lastWorkedMs > MAX_OUTAGE_MS)
-      return this.events.onFailure(this.unavailable(`cannot be reached (${cause})`));
+    if (this.lastWorkedMs === undefined || performance.now() - this.lastWorkedMs > this.maxOutageMs) {
+      return this.events.onFailure(
+        typeof cause === 'string'
+          ? this.unavailable(`cannot be reached (${cause})`)
+          : new OutboxdError('relay-unavailable', cause.message, cause.remedy),
+      );
+    }
     this.retryTimer = setTimeout(() => this.connect(), backoffMs(++this.failures, 200, 15_000));
   }
 }

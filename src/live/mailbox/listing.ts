@@ -1,8 +1,9 @@
 // Asks a mailbox server whether a nameplate is in use. Claiming it to find out would take a stranger's place.
+import { Condition } from '../../base/condition.js';
 import type { OutboxdError } from '../../base/errors.js';
 import { isJsonObject, type JsonObject } from '../../base/stored-json.js';
 import { LISTS_NAMEPLATES, randomSide } from '../codes.js';
-import { Condition } from '../condition.js';
+import type { ServerOptions } from './client.js';
 import { Connection, OPENING_MS } from './connection.js';
 
 /** False if the server lists the nameplate, or keeps its list to itself. */
@@ -10,13 +11,13 @@ export async function isUnlisted(
   address: string,
   appId: string,
   nameplate: string,
-  { signal }: { signal?: AbortSignal },
+  { signal, proxy }: ServerOptions,
 ): Promise<boolean> {
   const condition = new Condition();
   let reply: JsonObject | undefined;
   let awaitedType = 'welcome';
   let failure: OutboxdError | undefined;
-  const connection = new Connection(address, {
+  const connection = new Connection(address, proxy, {
     onMessage(message) {
       if (message.type === awaitedType || message.type === 'error') reply ??= message;
       condition.changed();

@@ -145,6 +145,8 @@ export class Channels {
     participant.listener = undefined;
     participant.hasClosed = true;
     channel.expiry.refresh();
+    // A side that has yet to come back must still find the last message of the one that left.
+    if (channel.rejoinDeadline && channel.participants.size < 2) return;
     if ([...channel.participants.values()].every(({ hasClosed }) => hasClosed)) this.remove(channel);
   }
 

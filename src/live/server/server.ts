@@ -28,11 +28,11 @@ const listenErrors: Record<string, [cause: string, remedy: string]> = {
   ENOTFOUND: ['no such host', 'give an address of this machine, or 0.0.0.0 for all'],
 };
 
-async function listen(
+export async function listen(
   server: net.Server,
   host: string,
   port: number,
-  limits: ServerLimits,
+  limits: Pick<ServerLimits, 'connections'>,
 ): Promise<{ port: number; close(): Promise<void> }> {
   const sockets = new Set<net.Socket>();
   server.maxConnections = limits.connections;

@@ -36,13 +36,18 @@ export class Records {
   async send(plaintext: Buffer): Promise<void> {
     if (this.writes.length >= RECORDS_IN_FLIGHT) await this.writes.shift();
     collectAfter(plaintext.length);
+    this.writes.push(this.post(plaintext));
+  }
+
+  /** Sends without waiting for earlier records to leave. A failure also shows in the next read. */
+  post(plaintext: Buffer): Promise<void> {
     const length = Buffer.alloc(LENGTH_BYTES);
     length.writeUInt32BE(BOX_OVERHEAD_BYTES + plaintext.length);
     const written = this.socket.write(
       length,
       ...this.cipher.seal(nonceOf(this.sentCount++), plaintext, this.sendKey),
     );
-    this.writes.push(awaitedLater(written));
+    return awaitedLater(written);
   }
 
   async flush(): Promise<void> {

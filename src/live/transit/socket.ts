@@ -1,7 +1,7 @@
 import net from 'node:net';
 import { errnoOf, type OutboxdError } from '../../base/errors.js';
 import { MiB } from '../../base/units.js';
-import { peerFailed } from '../errors.js';
+import { ConnectionLost } from '../errors.js';
 import { SLOW_LINK_OPTIONS } from '../transport.js';
 import type { Address } from './hints.js';
 
@@ -23,9 +23,10 @@ export class TransitSocket {
   /** Received and not yet asked for. The socket is paused while there is any, since its buffer is reused. */
   private unread: Buffer = Buffer.alloc(0);
   private pending: PendingRead | undefined;
+  private heartbeat: NodeJS.Timeout | undefined;
   private failure: OutboxdError | undefined;
 
-  /** Takes over an accepted socket, or dials an address. */
+  /** Takes over an open socket, or dials an address. */
   constructor(end: net.Socket | Address) {
     if (end instanceof net.Socket) {
       this.socket = end.on('data', (chunk: Buffer) => this.onBytes(chunk) || end.pause());
@@ -36,13 +37,29 @@ export class TransitSocket {
     }
     this.socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
     this.socket.on('error', (error) => (this.errno = errnoOf(error)));
-    this.socket.on('timeout', () => this.destroy(peerFailed('the connection to the other side has stalled')));
+    this.socket.on('timeout', () => this.destroy(new ConnectionLost('has stalled')));
     this.socket.on('close', () => this.destroy());
   }
 
   /** Fails the connection after this long with no traffic. Zero is no limit. */
   setIdleTimeout(timeoutMs: number): void {
     this.socket.setTimeout(timeoutMs);
+  }
+
+  /**
+   * Calls `beat` at each interval in which nothing is waiting to be written, and fails the connection once a read
+   * has had no byte for that many intervals. They are counted, so a pause of this process is not the peer's silence.
+   */
+  startHeartbeat(intervalMs: number, maxSilentIntervals: number, beat: () => void): void {
+    let silentIntervals = 0;
+    let lastBytesRead = this.socket.bytesRead;
+    if (this.failure) return;
+    this.heartbeat = setInterval(() => {
+      silentIntervals = this.pending && this.socket.bytesRead === lastBytesRead ? silentIntervals + 1 : 0;
+      lastBytesRead = this.socket.bytesRead;
+      if (silentIntervals >= maxSilentIntervals) this.destroy(new ConnectionLost('has stalled'));
+      else if (this.socket.writableLength === 0) beat();
+    }, intervalMs);
   }
 
   /** Hands over exactly that many bytes as they come. A piece is reused afterwards. One read at a time. */
@@ -76,7 +93,8 @@ export class TransitSocket {
   }
 
   destroy(reason?: OutboxdError): OutboxdError {
-    this.failure ??= reason ?? peerFailed('the connection to the other side was lost before the end');
+    this.failure ??= reason ?? new ConnectionLost();
+    clearInterval(this.heartbeat);
     this.socket.destroy();
     this.pending?.reject(this.failure);
     this.pending = undefined;

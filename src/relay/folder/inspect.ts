@@ -6,7 +6,7 @@ import { labelOf } from '../file-names.js';
 import type { RelayFinding } from '../relay.js';
 import { threadedCalls } from './calls.js';
 import { isDenied, isReadableByAll, makeReadable, notRegular, unlessMissing } from './files.js';
-import { MARKER } from './marker.js';
+import { MARKER } from '../marker.js';
 import { fileBehind, KEEP_OFFLINE } from './placeholders.js';
 import { probeFolder } from './probe.js';
 

@@ -1,18 +1,14 @@
-// The marker tells a relay folder from the empty mount point of a disk that is not mounted.
+// Makes and checks the marker of a relay folder.
 import fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { makeFolder, syncFolder, writeAtomically } from '../../base/durable.js';
-import { explain, isKind, isMissing, newerFormat, OutboxdError } from '../../base/errors.js';
-import { parseJsonObject } from '../../base/stored-json.js';
+import { explain, isKind, isMissing, OutboxdError } from '../../base/errors.js';
 import { labelOf } from '../file-names.js';
+import { assertKnownLayout, MARKER, MARKER_TEXT, MAX_MARKER_BYTES, missingMarker } from '../marker.js';
 import { type FolderCalls, type OpenFile, threadedCalls } from './calls.js';
 import { isDenied, makeReadable, openRegular } from './files.js';
 import { fileBehind, hasPlaceholder } from './placeholders.js';
 
-export const MARKER = '.outboxd-relay';
-const LAYOUT_VERSION = 1;
-export const MARKER_TEXT = `${JSON.stringify({ version: LAYOUT_VERSION })}\n`;
-export const MAX_MARKER_BYTES = 4096;
 const { O_DIRECTORY, O_RDONLY } = fs.constants;
 
 export async function markRelayFolder(folder: string): Promise<void> {
@@ -53,11 +49,7 @@ export async function createRelayFolderOnce(folder: string): Promise<void> {
 }
 
 function unmounted(folder: string): OutboxdError {
-  return new OutboxdError(
-    'relay-unavailable',
-    `relay unavailable: ${folder} is missing or has no ${MARKER} file`,
-    'mount or connect the disk; if this is meant to be a new relay, run: outboxd config set relay FOLDER',
-  );
+  return missingMarker(folder, 'mount or connect the disk', 'FOLDER');
 }
 
 /** Undefined if it is online-only, which shows just as well that the folder is there. */
@@ -92,10 +84,6 @@ export async function checkMarker(folder: string, calls: FolderCalls): Promise<v
   } finally {
     await marker.close();
   }
-}
-
-export function assertKnownLayout(markerText: string, relay: string): void {
-  if (Number(parseJsonObject(markerText)?.version) > LAYOUT_VERSION) throw newerFormat(`the relay ${relay}`);
 }
 
 let hasFdPaths: boolean | undefined;

@@ -3,7 +3,7 @@ import { constants, type Stats } from 'node:fs';
 import { dirname, basename } from 'node:path';
 import { errnoOf, explain, isMissing, OutboxdError, throwIfCancelled } from '../../base/errors.js';
 import { BlockWriter, readBlocks, SMALL_FILE_BYTES } from '../../base/file-streams.js';
-import { pairWithUpload } from '../compare.js';
+import { firstWrongByte } from '../compare.js';
 import type { FolderCalls, OpenFile } from './calls.js';
 import { isDenied, makeReadable, openRegular } from './files.js';
 import { inMountedFolder } from './marker.js';
@@ -23,9 +23,7 @@ export function changedDuringUpload(folder: string): OutboxdError {
 async function holdsStartOf(fd: number, length: number, upload: Upload): Promise<boolean> {
   const stored = readBlocks(fd, 0, length);
   try {
-    for await (const [block, expected] of pairWithUpload(stored, upload, 0))
-      if (!block.equals(expected)) return false;
-    return length <= upload.sizeBytes;
+    return (await firstWrongByte(stored, upload, 0)) === undefined && length <= upload.sizeBytes;
   } finally {
     await stored.return(undefined);
   }

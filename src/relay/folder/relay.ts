@@ -7,10 +7,11 @@ import { coalesced, inParallel } from '../../base/timing.js';
 import { HOUR_MS } from '../../base/units.js';
 import { nameTaken, objectGone } from '../errors.js';
 import { fileNameOf, fileNamePrefix, isPartialName, labelOf, partialNameOf } from '../file-names.js';
+import { MARKER } from '../marker.js';
 import { callsFor, type OpenFile, threadedCalls } from './calls.js';
 import { isDenied, notRegular, openRegular, unlessMissing } from './files.js';
 import { inspectFolder } from './inspect.js';
-import { checkMarker, MARKER } from './marker.js';
+import { checkMarker } from './marker.js';
 import { changedDuringUpload, writePartial } from './partial.js';
 import { fileBehind, hasPlaceholder, OnlineOnly, placeholdersOf } from './placeholders.js';
 import { probeFolder } from './probe.js';
@@ -69,7 +70,7 @@ export class FolderRelay implements Relay {
     for (const listed of await this.readFileNames()) {
       const file = fileBehind(listed);
       const prefix = file.slice(0, PREFIX_LENGTH);
-      if (file.endsWith('.age')) files.set(prefix, [...(files.get(prefix) ?? []), listed]);
+      if (file.endsWith('.age')) files.set(prefix, files.get(prefix)?.concat(listed) ?? [listed]);
     }
     this.recentIndex = files;
     clearTimeout(this.indexExpiry);

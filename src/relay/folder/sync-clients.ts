@@ -2,6 +2,7 @@
 // machine has written.
 import fs from 'node:fs';
 import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { unlessThrown } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
 import { isInside } from '../../base/names.js';
 import { isJsonObject, parseJsonObject } from '../../base/stored-json.js';
@@ -10,7 +11,7 @@ import { MINUTE_MS } from '../../base/units.js';
 import { expandPath } from '../../settings/locations.js';
 import { realPath } from '../../settings/overlap.js';
 import { defaultRelayFolder } from '../../settings/schema.js';
-import { MARKER } from './marker.js';
+import { MARKER } from '../marker.js';
 
 /** Any folder may be mirrored by a program that is not known here. */
 const MAX_DELAY_MS = { synced: 10 * MINUTE_MS, unknown: MINUTE_MS };
@@ -22,21 +23,12 @@ export interface SyncedFolder {
   path: string;
 }
 
-/** These files and folders are other programs', and macOS may deny them. What cannot be read is not there. */
-function attempt<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
-
 function textOf(path: string): string {
-  return attempt(() => decodeText(fs.readFileSync(path))) ?? '';
+  return unlessThrown(() => decodeText(fs.readFileSync(path))) ?? '';
 }
 
 function pathsIn(folder: string, pattern: RegExp): string[] {
-  const names = attempt(() => fs.readdirSync(folder)) ?? [];
+  const names = unlessThrown(() => fs.readdirSync(folder)) ?? [];
   return names
     .filter((name) => pattern.test(name))
     .sort()
@@ -44,7 +36,7 @@ function pathsIn(folder: string, pattern: RegExp): string[] {
 }
 
 function isWritableFolder(path: string): boolean {
-  const stats = attempt(() => fs.statSync(path));
+  const stats = unlessThrown(() => fs.statSync(path));
   return stats !== undefined && stats.isDirectory() && (stats.mode & 0o200) !== 0;
 }
 
@@ -105,7 +97,7 @@ export function syncedFolderAround(home: Home, folder: string): SyncedFolder | u
 /** How long it is worth waiting for something that another machine has written to a relay folder. */
 export function maxSyncDelayMs(home: Home, folder: string): number {
   if (folder === defaultRelayFolder(home)) return 0;
-  const marker = attempt(() => fs.statSync(join(folder, MARKER)));
+  const marker = unlessThrown(() => fs.statSync(join(folder, MARKER)));
   const isCopy = marker !== undefined && marker.ctimeMs - marker.mtimeMs > MIN_COPY_GAP_MS;
   return MAX_DELAY_MS[isCopy || syncedFolderAround(home, folder) ? 'synced' : 'unknown'];
 }

@@ -1,8 +1,14 @@
 // The marker tells the relay from a folder that is missing, which rclone would show as empty and make anew.
-import { OutboxdError } from '../../base/errors.js';
+import type { OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
-import { assertKnownLayout, MARKER, MARKER_TEXT, MAX_MARKER_BYTES } from '../folder/marker.js';
-import { MarkerRecord } from '../marker-record.js';
+import {
+  assertKnownLayout,
+  MARKER,
+  MARKER_TEXT,
+  MarkerRecord,
+  MAX_MARKER_BYTES,
+  missingMarker,
+} from '../marker.js';
 import type { Remote } from './remote.js';
 
 export class Marker {
@@ -50,10 +56,6 @@ export class Marker {
   private missing(): OutboxdError {
     // A back end may have cached the ID of a folder that is gone.
     this.remote.retire();
-    return new OutboxdError(
-      'relay-unavailable',
-      `relay unavailable: ${this.description} is missing or has no ${MARKER} file`,
-      'bring that folder back; if this is meant to be a new relay, run: outboxd config set relay ADDRESS',
-    );
+    return missingMarker(this.description, 'bring that folder back');
   }
 }

@@ -5,7 +5,6 @@
 //   show a certificate that is made for this one process.
 import { type ChildProcess, spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
 import fs from 'node:fs';
 import type { IncomingMessage } from 'node:http';
 import https from 'node:https';
@@ -17,9 +16,9 @@ import { text } from 'node:stream/consumers';
 import { setImmediate } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
 import { temporaryName } from '../../base/durable.js';
-import { cancelled, explain } from '../../base/errors.js';
+import { explain } from '../../base/errors.js';
 import { type JsonObject, parseJsonObject } from '../../base/stored-json.js';
-import { awaitedLater } from '../../base/timing.js';
+import { awaitedLater, unlessAborted } from '../../base/timing.js';
 import { MINUTE_MS } from '../../base/units.js';
 import type { Upload } from '../relay.js';
 import { createIdentity } from './certificate.js';
@@ -241,15 +240,8 @@ export class RcloneProcess {
     this.stdio?.close();
   }
 
-  private async whenStarted(signal: AbortSignal | undefined): Promise<Channels> {
-    if (!signal || this.isReady) return this.started;
-    const done = new AbortController();
-    const aborted = signal.aborted ? Promise.resolve() : once(signal, 'abort', { signal: done.signal });
-    try {
-      return await Promise.race([this.started, aborted.then(() => Promise.reject(cancelled()))]);
-    } finally {
-      done.abort();
-    }
+  private whenStarted(signal: AbortSignal | undefined): Promise<Channels> {
+    return this.isReady ? this.started : unlessAborted(this.started, signal);
   }
 
   private readLog(line: string, onPort: (port: number) => void): void {

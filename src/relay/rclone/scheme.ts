@@ -10,7 +10,7 @@ export const rcloneScheme: RelayScheme = {
   mistake: /^rclone:[^:]*:\/\//,
   nextStep: 'Next, check that rclone can reach it: outboxd doctor',
   async prepare([remote = '', path = ''], home) {
-    const { MarkerRecord } = await import('../marker-record.js');
+    const { MarkerRecord } = await import('../marker.js');
     new MarkerRecord(home, `rclone:${remote}:${path}`).forget();
   },
   async open([remote = '', path = ''], home) {

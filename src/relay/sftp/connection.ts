@@ -1,5 +1,6 @@
 // Keeps a session to a server: starts it when needed, replaces it when it has died, and ends it when idle.
-import { cancelled, throwIfCancelled } from '../../base/errors.js';
+import { throwIfCancelled } from '../../base/errors.js';
+import { unlessAborted } from '../../base/timing.js';
 import { HOUR_MS, MINUTE_MS } from '../../base/units.js';
 import type { SftpAddress } from './address.js';
 import { connectionLost, explainSshExit, NeedsPrompt } from './errors.js';
@@ -12,17 +13,6 @@ const EXTRA_CONNECTIONS = 3;
 
 export interface ConnectionOptions extends SessionOptions {
   idleMs?: number;
-}
-
-/** Gives up waiting when the signal aborts. The work itself stops at its next request. */
-export function unlessCancelled<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  if (!signal) return work;
-  return new Promise((resolve, reject) => {
-    const stop = (): void => reject(cancelled());
-    if (signal.aborted) stop();
-    signal.addEventListener('abort', stop);
-    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', stop));
-  });
 }
 
 /** Logs in with that environment alone: no prompt, and no connection that is open already. */
@@ -77,7 +67,7 @@ export class Connection {
         return this.session;
       }
       this.connecting ??= this.connect().finally(() => (this.connecting = undefined));
-      return await unlessCancelled(this.connecting, signal);
+      return await unlessAborted(this.connecting, signal);
     } catch (error) {
       this.release();
       throw error;

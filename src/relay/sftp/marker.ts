@@ -1,8 +1,14 @@
 // The folder relay's marker, on the server.
-import { OutboxdError } from '../../base/errors.js';
+import type { OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
-import { assertKnownLayout, MARKER, MARKER_TEXT, MAX_MARKER_BYTES } from '../folder/marker.js';
-import { MarkerRecord } from '../marker-record.js';
+import {
+  assertKnownLayout,
+  MARKER,
+  MARKER_TEXT,
+  MarkerRecord,
+  MAX_MARKER_BYTES,
+  missingMarker,
+} from '../marker.js';
 import type { SftpAddress } from './address.js';
 import { explainRefusal, isRefusal } from './errors.js';
 import { isRegular, type RemoteFolder } from './files.js';
@@ -43,12 +49,7 @@ export class Marker {
   }
 
   missing(): OutboxdError {
-    const { description } = this.address;
-    return new OutboxdError(
-      'relay-unavailable',
-      `relay unavailable: ${description} is missing or has no ${MARKER} file`,
-      'mount its disk on the server; if this is meant to be a new relay, run: outboxd config set relay ADDRESS',
-    );
+    return missingMarker(this.address.description, 'mount its disk on the server');
   }
 
   private async create(folder: RemoteFolder): Promise<Attributes | undefined> {

@@ -2,7 +2,7 @@
 import { isKind } from '../../base/errors.js';
 import { awaitedLater } from '../../base/timing.js';
 import { MINUTE_MS } from '../../base/units.js';
-import { pairWithUpload } from '../compare.js';
+import { firstWrongByte } from '../compare.js';
 import type { Upload } from '../relay.js';
 import { explainRefusal, isRefusal, Refusal, unlessMissing, unlessRefused } from './errors.js';
 import { isRegular, type RemoteFile } from './files.js';
@@ -32,15 +32,14 @@ async function holdsStartOf(
   try {
     await pipeline.sync().catch(unlessRefused);
     const stored = pipeline.read(progress.soundBytes);
-    for await (const [block, expected] of pairWithUpload(stored, upload, progress.soundBytes)) {
-      if (!block.equals(expected)) {
-        const firstWrong = block.find((byte, at) => byte !== expected[at]);
-        // Not damage, but a write that a later one overtook.
-        return firstWrong === 0 && sizeBytes - progress.soundBytes <= MAX_GAP_DISTANCE;
-      }
-      progress.soundBytes += block.length;
-    }
-    return true;
+    const wrong = await firstWrongByte(
+      stored,
+      upload,
+      progress.soundBytes,
+      (count) => (progress.soundBytes += count),
+    );
+    // A zero near the end is not damage, but a write that a later one overtook.
+    return wrong === undefined || (wrong === 0 && sizeBytes - progress.soundBytes <= MAX_GAP_DISTANCE);
   } finally {
     void pipeline.close();
   }

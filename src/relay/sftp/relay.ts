@@ -1,13 +1,13 @@
 import { isTemporaryFile, temporaryName } from '../../base/durable.js';
 import { explain, isKind, OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
-import { coalesced, inParallel } from '../../base/timing.js';
+import { coalesced, inParallel, unlessAborted } from '../../base/timing.js';
 import { nameTaken, objectGone } from '../errors.js';
 import { fileNameOf, isPartialName, labelOf, partialNameOf } from '../file-names.js';
-import { MARKER } from '../folder/marker.js';
+import { MARKER } from '../marker.js';
 import type { ObjectLabel, Relay, RelayFinding, RelayObject, Upload, UploadRecord } from '../relay.js';
 import type { SftpAddress } from './address.js';
-import { Connection, type ConnectionOptions, unlessCancelled } from './connection.js';
+import { Connection, type ConnectionOptions } from './connection.js';
 import { explainRefusal, isRefusal, notSftp, unlessMissing, unlessRefused } from './errors.js';
 import { isRegular, type RemoteFile, RemoteFolder } from './files.js';
 import { Marker } from './marker.js';
@@ -114,10 +114,10 @@ export class SftpRelay implements Relay {
       (file) => new Pipeline({ connection, folder, name: ref }, file, sizeBytes),
     );
     try {
-      const parts = (await unlessCancelled(opening, signal)).read(offset);
-      for (let next; !(next = await unlessCancelled(parts.next(), signal)).done;) yield next.value;
+      const parts = (await unlessAborted(opening, signal)).read(offset);
+      for (let next; !(next = await unlessAborted(parts.next(), signal)).done;) yield next.value;
     } catch (error) {
-      throw await unlessCancelled(this.explainFile(error, `read ${ref}`), signal);
+      throw await unlessAborted(this.explainFile(error, `read ${ref}`), signal);
     } finally {
       opening.then((pipeline) => pipeline.close()).catch(() => undefined);
       connection.release();
@@ -295,7 +295,7 @@ export class SftpRelay implements Relay {
   ): Promise<T> {
     const folder = await this.enter(signal);
     try {
-      return await unlessCancelled(work(folder), signal);
+      return await unlessAborted(work(folder), signal);
     } catch (error) {
       throw this.explain(error);
     } finally {

@@ -4,17 +4,60 @@ import { throwIfCancelled } from '../../base/errors.js';
 import { timeSlicer } from '../../base/timing.js';
 import type { Entry, Source } from './entries.js';
 
-export async function hashOfBytes(
-  blocks: AsyncIterable<Buffer> | Iterable<Buffer>,
-  signal?: AbortSignal,
-): Promise<string> {
-  const [sha256, pause] = [createHash('sha256'), timeSlicer()];
+type Blocks = AsyncIterable<Buffer> | Iterable<Buffer>;
+
+/** A hash or checksum of one file. */
+export interface Sum<T> {
+  update(block: Buffer): unknown;
+  result(): T;
+}
+
+function sha256Sum(): Sum<string> {
+  const sha256 = createHash('sha256');
+  return { update: (block) => sha256.update(block), result: () => sha256.digest('base64url') };
+}
+
+async function sumOfBytes<T>(
+  sum: Sum<T>,
+  blocks: Blocks,
+  signal: AbortSignal | undefined,
+  pause = timeSlicer(),
+): Promise<T> {
   for await (const block of blocks) {
-    sha256.update(block);
+    sum.update(block);
     await pause();
     throwIfCancelled(signal);
   }
-  return sha256.digest('base64url');
+  return sum.result();
+}
+
+export function hashOfBytes(blocks: Blocks, signal?: AbortSignal): Promise<string> {
+  return sumOfBytes(sha256Sum(), blocks, signal);
+}
+
+/** Sums a source's files as `read` gives them. `sumOf` reads again only a file that was not read whole. */
+export function summingReader<T>(
+  source: Source,
+  newSum: () => Sum<T>,
+  signal: AbortSignal | undefined,
+): { read: Source['read']; sumOf: (entry: Entry) => T | Promise<T> } {
+  const sums = new Map<Entry, T>();
+  // One for all the files, since each may be small.
+  let pause: ReturnType<typeof timeSlicer> | undefined;
+  async function* read(entry: Entry, offset: number): AsyncGenerator<Buffer> {
+    const sum = offset === 0 ? newSum() : undefined;
+    for await (const block of source.read(entry, offset)) {
+      sum?.update(block);
+      yield block;
+    }
+    if (sum) sums.set(entry, sum.result());
+  }
+  async function readAgain(entry: Entry): Promise<T> {
+    const sum = await sumOfBytes(newSum(), source.read(entry, 0), signal, (pause ??= timeSlicer()));
+    sums.set(entry, sum);
+    return sum;
+  }
+  return { read, sumOf: (entry) => sums.get(entry) ?? readAgain(entry) };
 }
 
 /** @param fileHashes from `hashOfBytes`, one for each entry that is a file, in order */
@@ -28,25 +71,14 @@ export function contentDigest(entries: Iterable<Entry>, fileHashes: readonly str
   return sha256.digest('base64url');
 }
 
-/** A source that hashes its files as they are read, and reads again only those that were not read whole. */
 export function withFileHashes(
   source: Source,
   signal?: AbortSignal,
 ): Source & { fileHashes(): Promise<string[]> } {
-  const hashes = new Map<Entry, string>();
-  async function* read(entry: Entry, offset: number): AsyncGenerator<Buffer> {
-    const sha256 = offset === 0 ? createHash('sha256') : undefined;
-    for await (const block of source.read(entry, offset)) {
-      sha256?.update(block);
-      yield block;
-    }
-    if (sha256) hashes.set(entry, sha256.digest('base64url'));
-  }
+  const { read, sumOf } = summingReader(source, sha256Sum, signal);
   async function fileHashes(): Promise<string[]> {
     const all: string[] = [];
-    for (const entry of source.entries)
-      if (entry.type === 'file')
-        all.push(hashes.get(entry) ?? (await hashOfBytes(source.read(entry, 0), signal)));
+    for (const entry of source.entries) if (entry.type === 'file') all.push(await sumOf(entry));
     return all;
   }
   return { ...source, read, fileHashes };

@@ -58,6 +58,8 @@ export interface EntrySink {
 export interface Progress {
   doneBytes: number;
   totalBytes: number;
+  /** True while a live transfer has lost its connection and is looking for a new one. */
+  isReconnecting?: boolean;
 }
 
 export const MAX_ENTRIES = 1_000_000;

@@ -1,5 +1,6 @@
 // The manifest is URL-encoded rather than JSON because GNU tar's --pax-option cannot carry a comma.
 import { newerFormat } from '../../base/errors.js';
+import { unsliced } from '../../base/text.js';
 import { damaged } from '../../crypto/age/header.js';
 import type { TransferKind } from './entries.js';
 
@@ -24,6 +25,8 @@ export interface Manifest {
   wantsDigest?: boolean;
   /** The `Entry.lineage` of every entry that has none of its own. */
   lineage?: string;
+  /** How many names are at the top. Only a download link's page reads it, which shows that before the rest has come. */
+  items?: number;
 }
 
 export function formatManifest(manifest: Manifest): string {
@@ -40,6 +43,7 @@ export function formatManifest(manifest: Manifest): string {
     ...(manifest.isRoute && { route: '1' }),
     ...(manifest.wantsDigest && { digest: '1' }),
     ...(manifest.lineage !== undefined && { lineage: manifest.lineage }),
+    ...(manifest.items !== undefined && { items: String(manifest.items) }),
   }).toString();
 }
 
@@ -55,13 +59,14 @@ export function parseManifest(text: string | undefined): Manifest {
   const kind = fields.get('kind');
   const size = fields.get('size') ?? '';
   const holes = fields.get('holes') ?? '';
+  const id = fields.get('id') ?? '';
   const isKind = kind === 'file' || kind === 'folder' || kind === 'text';
   if (fields.get('outboxd') !== String(FORMAT_VERSION) || !isKind || !/^\d{1,15}$/.test(size)) {
     throw damaged('it has no valid manifest');
   }
   return {
     object: fields.get('object') ?? '',
-    id: /^[0-9a-f]{32}$/.exec(fields.get('id') ?? '')?.[0],
+    id: /^[0-9a-f]{32}$/.test(id) ? unsliced(id) : undefined,
     kind,
     sizeBytes: Number(size),
     leave: fields.get('leave') === '1',

@@ -1,13 +1,14 @@
 // Lets a download go on after a restart. The staging folder holds a log of how far it has come.
 // Others may be able to write there, so the log is authenticated with a key that only the journal holds.
 // Nothing here is synced: whatever a power cut damages fails a check, and the download starts again.
-import { type CipherGCM, createCipheriv, createHmac, randomBytes } from 'node:crypto';
+import { createHmac, randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { explain, isKind, OutboxdError, throwIfCancelled } from '../../base/errors.js';
 import { readBlocks } from '../../base/file-streams.js';
 import { onDisk, readNames } from '../../base/names.js';
 import { MiB } from '../../base/units.js';
+import { Gmac, GMAC_KEY_BYTES, GMAC_NONCE_BYTES } from '../../crypto/gmac.js';
 import type { Manifest } from '../archive/manifest.js';
 import type { ArchivePosition } from '../archive/reader.js';
 import type { LeftOut } from '../archive/entries.js';
@@ -50,35 +51,32 @@ export function newCheckpointKey(): string {
 }
 
 function lineOf(json: string | Buffer, position: number, key: string): Buffer {
-  const hmac = createHmac('sha256', Buffer.from(key, 'base64').subarray(16));
+  const hmac = createHmac('sha256', Buffer.from(key, 'base64').subarray(GMAC_KEY_BYTES));
   const mac = hmac.update(`${position} `).update(json).digest('hex');
   return Buffer.concat([Buffer.from(`${mac} `), Buffer.from(json), Buffer.from('\n')]);
 }
 
-/** GMAC, which processors compute several times faster than a hash or zlib's CRC. */
 class SpanMac {
   sizeBytes = 0;
-  private readonly gmac: CipherGCM;
+  private readonly gmac: Gmac;
 
   constructor(
     key: string,
-    private readonly nonce = randomBytes(12).toString('base64'),
+    private readonly nonce = randomBytes(GMAC_NONCE_BYTES).toString('base64'),
   ) {
-    this.gmac = createCipheriv(
-      'aes-128-gcm',
-      Buffer.from(key, 'base64').subarray(0, 16),
+    this.gmac = new Gmac(
+      Buffer.from(key, 'base64').subarray(0, GMAC_KEY_BYTES),
       Buffer.from(nonce, 'base64'),
     );
   }
 
   add(bytes: Buffer): void {
-    this.gmac.setAAD(bytes);
+    this.gmac.update(bytes);
     this.sizeBytes += bytes.length;
   }
 
   end(): Span {
-    this.gmac.final();
-    return { sizeBytes: this.sizeBytes, nonce: this.nonce, tag: this.gmac.getAuthTag().toString('base64') };
+    return { sizeBytes: this.sizeBytes, nonce: this.nonce, tag: this.gmac.tag().toString('base64') };
   }
 }
 

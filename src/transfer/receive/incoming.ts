@@ -1,7 +1,7 @@
 // The life cycle of a transfer that this machine receives. docs/design.md has the diagram.
 import { extended } from '../../base/objects.js';
 import type { RelayObject } from '../../relay/relay.js';
-import { withEffects, withoutEffects } from '../../state/state-table.js';
+import { NO_EFFECTS, withEffects, withoutEffects } from '../../state/state-table.js';
 import type { DownloadProgress } from './placement.js';
 
 /** A paired machine's word that a transfer waits for this one. All of it is authenticated. */
@@ -16,6 +16,15 @@ export interface Offer {
   sequence?: number;
   /** The `sequence` of the transfer that is to be seen just before it. */
   after?: number;
+  /** It came over a direct connection, and its object is not on the relay. */
+  isDirect?: true;
+}
+
+/** Begins the `ref` of an object that its sender serves over a direct connection. */
+export const DIRECT_REF = 'direct:';
+
+export function isDirectObject(object: RelayObject | undefined): boolean {
+  return object?.ref.startsWith(DIRECT_REF) === true;
 }
 
 /** What arrived. */
@@ -34,6 +43,8 @@ export interface Delivery {
   by: 'daemon' | 'command';
   /** Of the contents, for the receipt: only if the sender asked for it, and nothing was left out. */
   digest?: string;
+  /** Its last bytes came over a direct connection. */
+  isDirect?: true;
 }
 
 export interface Problem {
@@ -110,14 +121,15 @@ export function isBeingPlaced(transfer: Incoming | undefined): boolean {
 }
 
 function enter({ firstSeenMs, offer, isQueued }: Common, stage: Stage): Incoming {
-  return Object.assign({ firstSeenMs, offer, isQueued, effects: [] }, stage);
+  return Object.assign({ firstSeenMs, offer, isQueued, effects: NO_EFFECTS }, stage);
 }
 
 /** Adds what a transfer that has arrived owes to others, and ends it if that is nothing. */
 function acknowledge(transfer: Incoming & { state: 'placed' }, mayDelete: boolean): Incoming {
   const { offer, delivery } = transfer;
   // Only an offer names the other recipients, whose receipts the delete must wait for.
-  const deletes = mayDelete && !delivery.leave && (delivery.recipients <= 1 || offer !== undefined);
+  const deletes =
+    mayDelete && !delivery.leave && !offer?.isDirect && (delivery.recipients <= 1 || offer !== undefined);
   const owesReceipt =
     offer !== undefined || (delivery.by === 'command' && delivery.recipients > 0 && mayDelete);
   return endIfDone(withEffects(transfer, owesReceipt && 'send-receipt', deletes && 'delete-object'));
@@ -129,6 +141,8 @@ function endIfDone(transfer: Incoming): Incoming {
 }
 
 function onOffered(transfer: Incoming, offer: Offer): Incoming {
+  // A sender offers nothing directly once it is on the relay, so such an offer is late.
+  if (offer.isDirect && transfer.offer && !transfer.offer.isDirect) offer = { ...transfer.offer };
   switch (transfer.state) {
     case 'placed':
       // The sender has not heard, and may have stored it again.
@@ -237,5 +251,11 @@ export function nextIncoming(transfer: Incoming | undefined, event: IncomingEven
     return { firstSeenMs: event.delivery.atMs, effects: [], state: 'acknowledged', delivery: event.delivery };
   if (event.type !== 'queued' && event.type !== 'offered') return undefined;
   const origin = event.type === 'offered' ? { offer: event.offer } : { isQueued: true as const };
-  return { firstSeenMs: event.atMs, ...origin, effects: [], state: 'wanted', isUncertain: event.isUncertain };
+  return {
+    firstSeenMs: event.atMs,
+    ...origin,
+    effects: NO_EFFECTS,
+    state: 'wanted',
+    isUncertain: event.isUncertain,
+  };
 }

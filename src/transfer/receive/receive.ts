@@ -4,9 +4,9 @@ import { OutboxdError } from '../../base/errors.js';
 import { pathWithin } from '../../base/names.js';
 import { extended } from '../../base/objects.js';
 import { sleep } from '../../base/timing.js';
-import { isLiveCode, needsKey, objectNameOf, recipientOf } from '../../crypto/codes.js';
+import { isDownloadLink, isLiveCode, needsKey, objectNameOf, recipientOf } from '../../crypto/codes.js';
 import type { SharedKey } from '../../crypto/key.js';
-import type { RelayObject } from '../../relay/relay.js';
+import type { Relay, RelayObject } from '../../relay/relay.js';
 import type { Handle } from '../../state/state-table.js';
 import type { Progress } from '../archive/entries.js';
 import type { Context } from '../context.js';
@@ -17,6 +17,7 @@ import {
   type IncomingEffect,
   type IncomingEvent,
   isBeingPlaced,
+  isDirectObject,
   progressOf,
 } from './incoming.js';
 import { type DownloadProgress, finishPlacement, type Received, type TransferSummary } from './placement.js';
@@ -31,6 +32,8 @@ export interface ReceiveEnvironment {
   destination: Omit<Destination, 'slot'>;
   /** Moves the bytes over a wormhole. It must await `onKeyExchange` before a guess at the code can be tested. */
   live?: (code: string, destination: Destination, onKeyExchange: () => Promise<void>) => Promise<Received>;
+  /** Reads an object that its sender serves over a direct connection. */
+  readDirect?: Relay['read'];
   /** Asked last of all, since a queue line may gain its flag during the download. */
   isToBeLeft?: () => boolean | Promise<boolean>;
   /** The effects to perform here. Any other stays in the state, for the worker that does those in batches. */
@@ -74,8 +77,26 @@ export async function findByCode(
   }
 }
 
+/** As `findByCode`, but a download link is looked up on its server. */
+export async function findToReceive(
+  context: Context,
+  code: string,
+  signal?: AbortSignal,
+): Promise<[RelayObject, ...RelayObject[]]> {
+  if (!isDownloadLink(code)) return findByCode(context, code, signal);
+  return [await (await import('./download-link.js')).findByDownloadLink(context, code, signal)];
+}
+
+/** Starts the `ref` of an object that was found on a download link's server. */
+export const LINK_REF_PREFIX = 'download-link:';
+
+export async function relayOf(context: Context, { ref }: RelayObject): Promise<Relay> {
+  if (!ref.startsWith(LINK_REF_PREFIX)) return context.relay();
+  return (await import('./download-link.js')).downloadLinkRelay(context);
+}
+
 async function fetch(handle: IncomingHandle, environment: ReceiveEnvironment): Promise<Received | undefined> {
-  const { context, code, live, onProgress, signal } = environment;
+  const { context, code, live, readDirect, onProgress, signal } = environment;
   const destination: Destination = extended(environment.destination, {
     usesUmask: context.settings['receive.modes'] === 'umask',
     slot: {
@@ -96,9 +117,11 @@ async function fetch(handle: IncomingHandle, environment: ReceiveEnvironment): P
     }
     return live?.(code, destination, () => handle.dispatch({ type: 'key-exchange' }));
   }
-  const object = transfer.object ?? (await findByCode(context, code, signal))[0];
+  const object = transfer.object ?? (await findToReceive(context, code, signal))[0];
   const recipient = recipientOf(code, await keyForCode(context, code));
-  return download({ relay: await context.relay(), object, recipient, onProgress, signal }, destination);
+  let relay = await relayOf(context, object);
+  if (readDirect && isDirectObject(object)) relay = { ...relay, read: readDirect };
+  return download({ relay, object, recipient, onProgress, signal }, destination);
 }
 
 function deliveryOf(received: Received, { context, by }: ReceiveEnvironment, leave: boolean): Delivery {
@@ -144,6 +167,7 @@ export async function receiveTransfer(
     environment,
     isLive || isAskedToLeave || received.leave || context.settings.leave,
   );
+  if (isDirectObject(downloaded.object)) delivery.isDirect = true;
   const { paths, sizes } = received;
   const hasHook = Boolean(environment.hasHook) && paths.length > 0;
   // The files are in place even if the journal must be written later. The workers wait for that themselves.

@@ -21,8 +21,12 @@ export interface StoredCopy {
   expiresAtMs: number;
   /** From `Context.relayId`. */
   relay: string;
-  /** Of the object, if other machines hold its key. */
+  /** The object's `OneTimeMac`, if other machines hold its key. It is secret. */
+  mac?: string;
+  /** Checked where there is no `mac`, as for an object that the second release stored. */
   sha256?: string;
+  /** It went straight to its addressee, so the relay need not have it. */
+  isDirect?: true;
 }
 
 /** What a drop was when it was sent. watcher/outbox/drop-version.ts compares these. */
@@ -105,7 +109,7 @@ export interface NewTransfer {
 }
 
 interface Common extends NewTransfer {
-  /** Absent until there is one. Sending again keeps it. */
+  /** Absent until it is stored or offered directly. Sending again keeps it. */
   code?: string;
   /** Of the contents that were first stored, if it `wantsDigest`. */
   digest?: string;
@@ -121,7 +125,8 @@ export type FailureReason = Removal | 'lost' | 'removed';
 type Stage =
   /** It may have been sent before the journal was lost, so it waits for the user. */
   | { state: 'held' }
-  | { state: 'uploading'; attempt?: UploadAttempt }
+  /** `handedOver`: its last byte may have left over a direct connection, so its addressee may have it. */
+  | { state: 'uploading'; attempt?: UploadAttempt; handedOver?: Uploaded }
   /** Its drop changed or went before it was stored. What it uploaded is to be deleted. */
   | { state: 'abandoned'; attempt?: UploadAttempt }
   /** Its live code is out, and it waits for the receiver. */
@@ -147,13 +152,22 @@ interface Contents {
   fileHashes?: string[];
 }
 
+/** With a direct `copy`, it comes before the last byte leaves, and again once that is confirmed. */
+export type Uploaded = {
+  type: 'uploaded';
+  code: string;
+  copy: StoredCopy;
+  atMs: number;
+  hasHook: boolean;
+} & Contents;
+
 export type OutgoingEvent =
   | { type: 'start'; transfer: NewTransfer; attempt?: UploadAttempt }
   | { type: 'hold'; transfer: NewTransfer; code?: string; codeFile?: string }
   /** A command hands its transfer to the daemon. */
   | { type: 'adopt'; transfer: Outgoing }
-  | { type: 'progress'; attempt: UploadAttempt | undefined }
-  | ({ type: 'uploaded'; code: string; copy: StoredCopy; atMs: number; hasHook: boolean } & Contents)
+  | { type: 'progress'; attempt: UploadAttempt | undefined; isDirect?: boolean }
+  | Uploaded
   /** The journal was damaged or restored, so what it says may be out of date. */
   | { type: 'doubted' }
   | { type: 'live-code'; code: string; hasHook: boolean }
@@ -213,6 +227,10 @@ export function attemptOf(transfer: Outgoing | undefined): UploadAttempt | undef
   return transfer && 'attempt' in transfer ? transfer.attempt : undefined;
 }
 
+export function handedOverOf(transfer: Outgoing | undefined): Uploaded | undefined {
+  return transfer?.state === 'uploading' ? transfer.handedOver : undefined;
+}
+
 /** Whether a `.code` file belongs beside its drop. */
 function showsCode(transfer: Outgoing | undefined): boolean {
   const presence = transfer?.drop?.presence;
@@ -232,7 +250,7 @@ export function errorKindOf(transfer: Outgoing | undefined): DropError | undefin
   if (transfer.state === 'held') return 'held';
   if (drop.keptBecause && drop.presence === 'present') return 'kept';
   if (drop.unknownMachine && transfer.code !== undefined) return 'unknown-machine';
-  return drop.leftOut && 'left-out';
+  return transfer.state === 'uploading' ? undefined : drop.leftOut && 'left-out';
 }
 
 function enter(transfer: NewTransfer & Partial<Common>, stage: Stage, changes?: Partial<Common>): Outgoing {
@@ -257,7 +275,7 @@ function withContents(transfer: Outgoing, { checksum, leftOut, lastingDigest }: 
     : transfer;
 }
 
-function isConfirmed({ to }: Outgoing): boolean {
+export function isConfirmed({ to }: Outgoing): boolean {
   return to.length > 0 && to.every(({ hasConfirmed }) => hasConfirmed);
 }
 
@@ -274,15 +292,36 @@ function fail(transfer: Outgoing, copy: StoredCopy, reason: FailureReason): Outg
   );
 }
 
-function onUploaded(transfer: Outgoing, event: OutgoingEvent & { type: 'uploaded' }): Outgoing {
-  const { code, copy, atMs } = event;
-  const offers = transfer.to.length > 0 && 'post-offers';
+function endUpload(transfer: Outgoing & { state: 'uploading' }, event: Uploaded): Outgoing {
+  const { code, digest, fileHashes } = event;
+  const batch = transfer.batch && nextBatch(transfer.batch, { type: 'uploaded', fileHashes });
+  // A receiver that has lost its journal tells by this time whether it may have had the transfer.
+  const changes = { code, atMs: (transfer.handedOver ?? event).atMs, digest, batch };
+  // Only a direct offer can have been answered so early.
+  const hasArrived = isConfirmed(transfer);
+  const stage: Stage = hasArrived
+    ? { state: 'delivered', copy: { ...event.copy, isDirect: true } }
+    : { state: 'stored', copy: event.copy };
+  // Also if it has arrived, since it is the addressee who deletes an object from the relay.
+  const owesOffers = transfer.to.length > 0 && !(hasArrived && event.copy.isDirect);
+  const next = withContents(enter(transfer, stage, changes), event);
+  return withEffects(next, owesOffers && 'post-offers', event.hasHook && 'run-hook');
+}
+
+/** What may have arrived is not forgotten, or its files could be sent twice. It counts as an object that has vanished. */
+function abandon(transfer: Outgoing): Outgoing {
+  return transfer.state === 'uploading' && transfer.handedOver
+    ? endUpload(transfer, transfer.handedOver)
+    : enter(transfer, { state: 'abandoned', attempt: attemptOf(transfer) });
+}
+
+function onUploaded(transfer: Outgoing, event: Uploaded): Outgoing {
+  const { copy } = event;
   if (transfer.state === 'uploading') {
-    const { digest, fileHashes } = event;
-    const batch = transfer.batch && nextBatch(transfer.batch, { type: 'uploaded', fileHashes });
-    const changes = { code, atMs, digest, batch };
-    const stored = withContents(enter(transfer, { state: 'stored', copy }, changes), event);
-    return withEffects(stored, offers, event.hasHook && 'run-hook');
+    if (!copy.isDirect || isConfirmed(transfer)) return endUpload(transfer, event);
+    const handedOver = { ...event, atMs: (transfer.handedOver ?? event).atMs };
+    // Without the checksum, an edit that keeps the size and mtime would pass for what the addressee has.
+    return withContents({ ...transfer, handedOver }, event);
   }
   if (transfer.state !== 'resending') return transfer;
   const formerCopies = [...(transfer.formerCopies ?? []), transfer.copy];
@@ -293,7 +332,7 @@ function onUploaded(transfer: Outgoing, event: OutgoingEvent & { type: 'uploaded
     { state: isConfirmed(transfer) ? 'delivered' : 'stored', copy },
     { formerCopies },
   );
-  return withEffects(next, offers, !isSameObject && 'delete-former-copy');
+  return withEffects(next, transfer.to.length > 0 && 'post-offers', !isSameObject && 'delete-former-copy');
 }
 
 function onReceipt(transfer: Outgoing, from: string, digest: string | undefined): Outgoing {
@@ -310,7 +349,7 @@ function onReceipt(transfer: Outgoing, from: string, digest: string | undefined)
 
 function onAddresseesRemoved(transfer: Outgoing, ids: readonly string[]): Outgoing {
   const isRemoved = ({ id }: Addressee): boolean => ids.includes(id);
-  if (transfer.state === 'delivered') {
+  if (transfer.state === 'delivered' || transfer.state === 'uploading') {
     // No source is deleted on a removed machine's word.
     if (!transfer.to.some((each) => isRemoved(each) && each.digest !== undefined)) return transfer;
     return {
@@ -335,6 +374,7 @@ function onAddresseesRemoved(transfer: Outgoing, ids: readonly string[]): Outgoi
 }
 
 function onVanished(transfer: Outgoing, hasExpired: boolean): Outgoing {
+  if (handedOverOf(transfer)) return abandon(transfer);
   if (transfer.state !== 'stored' && transfer.state !== 'resending') return transfer;
   const { copy, code, formerCopies = [] } = transfer;
   // A transfer that is fetched by code has no receipt.
@@ -355,12 +395,11 @@ function onDropEvent(transfer: Outgoing, presence: Drop['presence']): Outgoing {
     presence,
     ...(presence === 'removed' && hasShownError && { isErrorDismissed: true }),
   });
-  if (next.state === 'uploading' || next.state === 'offered')
-    return enter(next, { state: 'abandoned', attempt: attemptOf(next) });
-  return next;
+  return next.state === 'uploading' || next.state === 'offered' ? abandon(next) : next;
 }
 
 function onRenamed(transfer: Outgoing, name: string, drop: Drop): Outgoing {
+  if (handedOverOf(transfer)) transfer = abandon(transfer);
   if (['uploading', 'offered', 'abandoned'].includes(transfer.state)) return transfer;
   const sentAs = drop.sentAs ?? transfer.name;
   const next = { ...transfer, name, drop: { ...drop, presence: 'present' as const, sentAs } };
@@ -392,6 +431,9 @@ function apply(transfer: Outgoing, event: OutgoingEvent): Outgoing | undefined {
       // The command was run again. With the same code, what has been heard since still holds.
       return event.transfer.code === transfer.code ? transfer : event.transfer;
     case 'progress':
+      // Its addressee hears of this code, so every later attempt keeps it.
+      if (state === 'uploading' && event.isDirect && event.attempt)
+        return { ...transfer, attempt: event.attempt, code: event.attempt.code };
       return state === 'uploading' || state === 'resending' || state === 'abandoned' || state === 'failed'
         ? { ...transfer, attempt: event.attempt }
         : transfer;
@@ -485,8 +527,7 @@ function apply(transfer: Outgoing, event: OutgoingEvent): Outgoing | undefined {
       if (state === 'held') return undefined;
       return withoutEffects({ ...transfer, drop: undefined }, 'write-code', 'remove-code', 'write-error');
     case 'batch': {
-      if (event.event.type === 'abandoned' && state === 'uploading')
-        return enter(transfer, { state: 'abandoned', attempt: transfer.attempt });
+      if (event.event.type === 'abandoned' && state === 'uploading') return abandon(transfer);
       const batch = transfer.batch && nextBatch(transfer.batch, event.event);
       return batch === transfer.batch ? transfer : { ...transfer, batch };
     }

@@ -1,6 +1,7 @@
 // The one send routine, for the daemon, the commands and the library. They differ only in what they pass to it.
 import { join } from 'node:path';
 import { explain, isKind, OutboxdError } from '../../base/errors.js';
+import { unlessAborted } from '../../base/timing.js';
 import { needsKey } from '../../crypto/codes.js';
 import type { SharedKey } from '../../crypto/key.js';
 import type { Slot } from '../../state/journal.js';
@@ -9,12 +10,32 @@ import { contentDigest, withFileHashes } from '../archive/digest.js';
 import type { LeftOut, Progress, Source } from '../archive/entries.js';
 import type { Context } from '../context.js';
 import { checkKey } from './key-check.js';
-import { attemptOf, type Outgoing, type OutgoingEffect, type OutgoingEvent } from './outgoing.js';
-import { abandonUpload, upload, type UploadAttempt } from './upload.js';
+import {
+  attemptOf,
+  handedOverOf,
+  isConfirmed,
+  type Outgoing,
+  type OutgoingEffect,
+  type OutgoingEvent,
+} from './outgoing.js';
+import { abandonUpload, type DirectTarget, upload, type UploadAttempt } from './upload.js';
 
 const MAX_LISTED_ENTRIES = 45;
 
 export type OutgoingHandle = Handle<Outgoing, OutgoingEvent>;
+
+/** How one try goes: over a direct connection if it has `put`, and otherwise to the relay. */
+export interface Way {
+  put?: DirectTarget['put'];
+  signal?: AbortSignal;
+}
+
+export interface DirectSending {
+  /** Calls `store` for one way after another, until the transfer is no longer uploading. */
+  send(id: string, store: (way: Way) => Promise<void>, signal?: AbortSignal): Promise<void>;
+  /** Removes what the attempt left on the relay whenever that can be reached. */
+  abandonLater(attempt: UploadAttempt): void;
+}
 
 export interface SendEnvironment {
   context: Context;
@@ -22,8 +43,12 @@ export interface SendEnvironment {
   source?: Source & { checksum?: () => Promise<number> };
   /** Send with an 8-word code, though there may be a key. */
   isKeyless?: boolean;
+  /** Send with no key, and with a download link at this address for its code. */
+  linkUrl?: string;
   /** Moves the bytes over a wormhole, in place of the relay. */
   live?: (source: Source, onCode: (code: string) => Promise<void>) => Promise<{ leftOut: LeftOut[] }>;
+  /** The daemon's, while the setting `direct` is on. */
+  direct?: DirectSending;
   /** The effects to perform here. Any other stays in the state, for the worker that does those in batches. */
   effects: { [Effect in OutgoingEffect]?: (transfer: Outgoing) => Promise<{ codeFile: string } | void> };
   /** Throws if the transfer cannot be sent to its addressees as things are. */
@@ -55,10 +80,10 @@ export function prefixFolder({ home }: Context): string {
   return join(home.dataDir, 'uploads');
 }
 
-function attemptSlot(handle: OutgoingHandle): Slot<UploadAttempt> {
+function attemptSlot(handle: OutgoingHandle, isDirect?: boolean): Slot<UploadAttempt> {
   return {
     get: () => attemptOf(handle.get()),
-    set: (attempt) => handle.dispatch({ type: 'progress', attempt }),
+    set: (attempt) => handle.dispatch({ type: 'progress', attempt, isDirect }),
   };
 }
 
@@ -85,54 +110,70 @@ async function store(
   transfer: Outgoing,
   source: NonNullable<SendEnvironment['source']>,
   environment: SendEnvironment,
+  way: Way = {},
 ): Promise<void> {
-  const { context, isKeyless, isCodeInUse, onProgress, signal } = environment;
+  const { context, isKeyless, linkUrl, isCodeInUse, onProgress } = environment;
+  const { put, signal = environment.signal } = way;
   const { id, code, leave, to, batch, wantsDigest, lineage } = transfer;
-  const usesKey = code === undefined ? !isKeyless : needsKey(code);
+  const usesKey = code === undefined ? !isKeyless && linkUrl === undefined : needsKey(code);
   const key: SharedKey | undefined = usesKey ? await context.key() : undefined;
-  const wantsHash = key && (await checkKey(context, key));
+  // Both of these may wait for the relay, and serve other transfers too, so they are left to run.
+  const wantsMac = key && !put && (await unlessAborted(checkKey(context, key), way.signal));
   const relay = await context.relay();
-  const nowMs = await context.clock.now(signal);
+  const nowMs = put
+    ? Date.now() + context.clock.offsetMs
+    : await unlessAborted(context.clock.now(environment.signal), way.signal);
   // Sending again changes neither the code nor the expiry.
   const isResend = transfer.state === 'resending';
+  const lifetimeMs = isResend ? 1000 : context.settings.expires;
+  // Nor does another try of what may have arrived, since its addressee remembers it only until then.
+  const keptCopy = isResend ? transfer.copy : handedOverOf(transfer)?.copy;
   const hashed = (wantsDigest || batch) && !isResend ? withFileHashes(source, signal) : undefined;
+  const record = async (stored: UploadAttempt & { mac?: string }): Promise<void> => {
+    const fileHashes = await hashed?.fileHashes();
+    await handle.dispatch({
+      type: 'uploaded',
+      fileHashes,
+      digest: wantsDigest && fileHashes && contentDigest(source.entries, fileHashes),
+      code: stored.code,
+      copy: {
+        name: stored.name,
+        expiresAtMs: stored.expiresAtMs,
+        relay: context.relayId,
+        // With an empty hash, a release that knows no MAC refuses the object rather than trusts it.
+        ...(stored.mac && { mac: stored.mac, sha256: '' }),
+        // No object that turns up on the relay under this name matches an empty hash.
+        ...(put && { isDirect: true, sha256: '' }),
+      },
+      atMs: nowMs,
+      hasHook: environment.hasHook ?? false,
+      checksum: transfer.state === 'uploading' ? await source.checksum?.() : undefined,
+      leftOut: describeLeftOut(source.leftOut),
+    });
+  };
   const stored = await upload(hashed ?? source, {
     relay,
+    direct: put && { put, beforeLastBytes: record },
     key,
     id,
     code,
+    linkUrl,
     leave,
     sender: context.settings.name,
     recipients: to.length,
     isRoute: batch !== undefined,
     wantsDigest,
-    wantsHash,
+    wantsMac,
     lineage,
-    lifetimeMs: isResend ? 1000 : context.settings.expires,
-    nowMs: isResend ? transfer.copy.expiresAtMs - 1000 : nowMs,
-    slot: attemptSlot(handle),
+    lifetimeMs,
+    nowMs: keptCopy ? keptCopy.expiresAtMs - lifetimeMs : nowMs,
+    slot: attemptSlot(handle, put && true),
     prefixFolder: prefixFolder(context),
     isCodeInUse,
     onProgress,
     signal,
   });
-  const fileHashes = await hashed?.fileHashes();
-  await handle.dispatch({
-    type: 'uploaded',
-    fileHashes,
-    digest: wantsDigest && fileHashes && contentDigest(source.entries, fileHashes),
-    code: stored.code,
-    copy: {
-      name: stored.name,
-      expiresAtMs: stored.expiresAtMs,
-      relay: context.relayId,
-      ...(stored.sha256 && { sha256: stored.sha256 }),
-    },
-    atMs: nowMs,
-    hasHook: environment.hasHook ?? false,
-    checksum: transfer.state === 'uploading' ? await source.checksum?.() : undefined,
-    leftOut: describeLeftOut(source.leftOut),
-  });
+  await record(stored);
 }
 
 async function resend(
@@ -193,21 +234,29 @@ export function isInProgress(transfer: Outgoing): boolean {
 
 /** Takes a transfer as far as it can go without another machine. The state that it starts from must be durable. */
 export async function sendTransfer(handle: OutgoingHandle, environment: SendEnvironment): Promise<void> {
-  const { context, source, signal } = environment;
+  const { context, source, direct, signal } = environment;
   for (;;) {
     await performEffects(handle, environment);
     const transfer = handle.get();
-    if (transfer?.state === 'uploading' && source) {
-      await (environment.live
-        ? offerLive(handle, source, environment)
-        : store(handle, transfer, source, environment));
+    const handedOver = handedOverOf(transfer);
+    if (transfer && handedOver && isConfirmed(transfer)) {
+      await handle.dispatch(handedOver);
+    } else if (handedOver && handedOver.copy.expiresAtMs <= Date.now() + context.clock.offsetMs) {
+      // Its addressee may have had it and forgotten, so it ends as a stored transfer would.
+      await handle.dispatch({ type: 'vanished', hasExpired: true });
+    } else if (transfer?.state === 'uploading' && source) {
+      const storeBy = (way?: Way): Promise<void> =>
+        store(handle, handle.get() ?? transfer, source, environment, way);
+      if (environment.live) await offerLive(handle, source, environment);
+      else await (direct?.send(transfer.id, storeBy, signal) ?? storeBy());
     } else if (transfer?.state === 'resending') {
       await resend(handle, transfer, environment);
     } else if (transfer?.state === 'offered') {
       // The process that offered it has ended.
       await handle.dispatch({ type: 'live-failed' });
     } else if (transfer?.state === 'abandoned') {
-      if (transfer.attempt) await abandonUpload(await context.relay(), attemptSlot(handle), signal);
+      if (transfer.attempt && direct) direct.abandonLater(transfer.attempt);
+      else if (transfer.attempt) await abandonUpload(await context.relay(), attemptSlot(handle), signal);
       await handle.dispatch({ type: 'forget' });
     } else if (transfer?.state === 'failed' && transfer.attempt) {
       await abandonUpload(await context.relay(), attemptSlot(handle), signal);

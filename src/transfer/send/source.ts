@@ -1,11 +1,11 @@
 // Files and folders on disk as a `Source`, pinned to the state in which they were listed.
-import { hash as hashOf } from 'node:crypto';
+import { createHash, type Hash, hash as hashOf } from 'node:crypto';
 import fs from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import { errnoOf, explain, isKind, isMissing, OutboxdError, throwIfCancelled } from '../../base/errors.js';
 import { readLocalBlocks } from '../../base/file-streams.js';
 import { nameFromBytes, onDisk, readNames } from '../../base/names.js';
-import { TextHash } from '../../base/text-hash.js';
+import { unsliced } from '../../base/text.js';
 import { timeSlicer } from '../../base/timing.js';
 import { type Entry, type LeftOut, MAX_ENTRIES, type Source, tooManyEntries } from '../archive/entries.js';
 import { assertPathLength, linkStaysInside, OUTWARD_LINK } from '../archive/safe-paths.js';
@@ -121,7 +121,7 @@ interface Listing {
 async function list(
   roots: Root[],
   { signal, excludes }: ListingOptions,
-  hash?: TextHash,
+  hash?: Hash,
   knownTop?: fs.BigIntStats,
 ): Promise<Listing> {
   const listing: Listing = { entries: [], leftOut: [] };
@@ -255,7 +255,7 @@ export async function sourceOfRoots(
   options: ListingOptions,
   knownTop?: fs.BigIntStats,
 ): Promise<DiskSource> {
-  const hash = new TextHash();
+  const hash = createHash('sha256');
   const { entries, leftOut, top } = await list(roots, options, hash, knownTop);
   return {
     kind: entries.length === 1 && entries[0]?.type === 'file' ? 'file' : 'folder',
@@ -263,7 +263,7 @@ export async function sourceOfRoots(
     top,
     sizeBytes: entries.reduce((sum, entry) => sum + entry.sizeBytes, 0),
     leftOut: [...leftOut, ...outwardLinks(entries)],
-    fingerprint: hash.digest().slice(0, FINGERPRINT_LENGTH),
+    fingerprint: unsliced(hash.digest('base64url').slice(0, FINGERPRINT_LENGTH)),
     read: (entry, offset) => readFile(entry as ListedEntry, offset),
     async assertUnchanged() {
       const now = await list(roots, options).catch((error: unknown) => {

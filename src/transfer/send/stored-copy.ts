@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { isKind, OutboxdError } from '../../base/errors.js';
 import { needsKey, recipientOf } from '../../crypto/codes.js';
+import { OneTimeMac } from '../../crypto/gmac.js';
 import { loadFormerKeys } from '../../crypto/key-store.js';
 import type { SharedKey } from '../../crypto/key.js';
 import { objectGone } from '../../relay/errors.js';
@@ -58,22 +59,25 @@ async function keyOf(context: Context, code: string, objectName: string): Promis
 }
 
 /** A removed machine still holds the earlier key, so that an object opens with it proves nothing. */
-function withHashCheck(relay: Relay, { sha256 }: StoredCopy): Relay {
+function withContentCheck(relay: Relay, { mac, sha256 }: StoredCopy): Relay {
+  const expected = mac ?? sha256;
   async function* read(object: RelayObject, offset: number, signal?: AbortSignal): AsyncGenerator<Buffer> {
-    const hash = createHash('sha256');
+    const check = mac === undefined ? createHash('sha256') : new OneTimeMac(mac);
     for await (const part of relay.read(object, offset, signal)) {
-      hash.update(part);
+      check.update(part);
+      const isLast = (offset += part.length) >= object.sizeBytes;
       // Before the last bytes, since the reader need not ask for more.
-      if ((offset += part.length) >= object.sizeBytes && hash.copy().digest('base64url') !== sha256)
+      if (isLast && check.digest().toString('base64url') !== expected)
         throw new OutboxdError(
           'damaged',
           'its stored copy has been changed on the relay, and its files are no longer at hand',
           'send the files again',
         );
       yield part;
+      if (isLast) return;
     }
   }
-  return sha256 === undefined ? relay : Object.assign(Object.create(relay) as Relay, { read });
+  return expected === undefined ? relay : Object.assign(Object.create(relay) as Relay, { read });
 }
 
 /**
@@ -118,7 +122,7 @@ async function unpackCopy(
   const [object] = await objectsOf(context, copy, signal);
   if (object === undefined) throw objectGone();
   const recipient = recipientOf(code, await keyOf(context, code, copy.name));
-  const relay = withHashCheck(await context.relayById(copy.relay), copy);
+  const relay = withContentCheck(await context.relayById(copy.relay), copy);
   const folder = join(resendFolder(context), id);
   try {
     removeTree(folder);

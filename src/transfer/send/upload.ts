@@ -1,17 +1,17 @@
 // Source to relay. The order of its durable steps is in docs/reliability.md.
-import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { byteLength } from '../../base/durable.js';
 import { cancelled, isKind, OutboxdError, throwIfCancelled } from '../../base/errors.js';
 import { extended } from '../../base/objects.js';
-import { expiryAfter, type Relay, type UploadRecord } from '../../relay/relay.js';
+import { expiryAfter, type Relay, type Upload, type UploadRecord } from '../../relay/relay.js';
 import { createEnvelope, type Envelope, openEnvelope } from '../../crypto/age/envelope.js';
 import { SEGMENT_BYTES } from '../../crypto/age/payload.js';
 import { formatManifest, type Manifest } from '../archive/manifest.js';
 import { LAYOUT_VERSION, planArchive } from '../archive/writer.js';
-import { newCode, objectNameOf, recipientOf } from '../../crypto/codes.js';
-import type { Progress, Source } from '../archive/entries.js';
+import { isDownloadLink, newCode, newDownloadLink, objectNameOf, recipientOf } from '../../crypto/codes.js';
+import { type Progress, type Source, topNames } from '../archive/entries.js';
 import type { Slot } from '../../state/journal.js';
+import { OneTimeMac } from '../../crypto/gmac.js';
 import type { SharedKey } from '../../crypto/key.js';
 import { bootId, PrefixFile, type SealedPrefix, Sealer } from './sealer.js';
 
@@ -30,6 +30,16 @@ export interface UploadAttempt extends UploadRecord {
    * While bytes are leaving, it names the boot for which the `PrefixFile` holds.
    */
   sealed?: SealedPrefix | { bootId: string };
+  /** Present while it has gone only over a direct connection. `leftover` is what an earlier attempt left on the relay. */
+  direct?: { leftover?: UploadRecord };
+}
+
+/** Takes the place of the relay, of which nothing is then asked. */
+export interface DirectTarget {
+  /** Resolves once the addressee has confirmed the transfer. */
+  put(upload: Upload, signal?: AbortSignal): Promise<void>;
+  /** Awaited once the source is known to be unchanged, since the addressee places what it has whole. */
+  beforeLastBytes(attempt: UploadAttempt): Promise<void>;
 }
 
 export interface UploadOptions extends Pick<
@@ -37,14 +47,17 @@ export interface UploadOptions extends Pick<
   'id' | 'leave' | 'sender' | 'recipients' | 'isRoute' | 'wantsDigest' | 'lineage'
 > {
   relay: Relay;
+  direct?: DirectTarget;
   key: SharedKey | undefined;
   lifetimeMs: number;
-  /** Give the object's SHA-256 too. */
-  wantsHash?: boolean;
+  /** Give the object's `OneTimeMac` too. */
+  wantsMac?: boolean;
   /** By the relay's clock. */
   nowMs?: number;
   /** The code of a transfer that is being sent again. */
   code?: string;
+  /** A new code is a download link at this address. */
+  linkUrl?: string;
   /** The caller clears it once the code is safe elsewhere. Until then, another call gives the same code. */
   slot: Slot<UploadAttempt>;
   /** For the `PrefixFile`. Without it, an upload whose process was killed starts again. */
@@ -54,9 +67,16 @@ export interface UploadOptions extends Pick<
   signal?: AbortSignal;
 }
 
-type Uploaded = UploadAttempt & { sha256?: string };
+type Uploaded = UploadAttempt & { mac?: string };
 
-/** Removes whatever an attempt left on the relay. What is on an earlier relay is left to its purge. */
+/** What an attempt may have left on the relay. What is on an earlier relay is left to its purge. */
+export function leftoverOf(attempt: UploadAttempt | undefined, relay: Relay): UploadRecord | undefined {
+  if (attempt?.relay !== relay.description) return undefined;
+  const { name, expiresAtMs, resumeToken, direct } = attempt;
+  return direct ? direct.leftover : { name, expiresAtMs, resumeToken };
+}
+
+/** Removes whatever an attempt left on the relay. */
 export async function abandonUpload(
   relay: Relay,
   slot: Slot<UploadAttempt>,
@@ -64,7 +84,8 @@ export async function abandonUpload(
 ): Promise<void> {
   const attempt = slot.get();
   if (attempt === undefined) return;
-  if (attempt.relay === relay.description) await relay.abandon(attempt, signal);
+  const leftover = leftoverOf(attempt, relay);
+  if (leftover) await relay.abandon(leftover, signal);
   await slot.set(undefined);
 }
 
@@ -92,17 +113,20 @@ async function newAttempt(
   keptCode: string | undefined,
 ): Promise<[UploadAttempt, Envelope]> {
   const { relay, key, slot, lifetimeMs, nowMs = Date.now(), signal } = options;
-  const earlier = slot.get();
-  if (earlier?.relay === relay.description) await relay.abandon(earlier, signal);
-  let code = keptCode ?? newCode(key);
-  while (keptCode === undefined && options.isCodeInUse?.(code)) code = newCode(key);
+  const leftover = leftoverOf(slot.get(), relay);
+  const direct = options.direct && { leftover };
+  if (leftover && !direct) await relay.abandon(leftover, signal);
+  const { linkUrl, leave } = options;
+  const makeCode = (): string => (linkUrl === undefined ? newCode(key) : newDownloadLink(linkUrl, leave));
+  let code = keptCode ?? makeCode();
+  while (keptCode === undefined && options.isCodeInUse?.(code)) code = makeCode();
   const [name, envelope] = await Promise.all([
     objectNameOf(code, key),
     createEnvelope(recipientOf(code, key)),
   ]);
   const preamble = envelope.preamble.toString('base64');
   const expiresAtMs = expiryAfter(lifetimeMs, nowMs);
-  return [{ code, name, expiresAtMs, relay: relay.description, preamble, basis }, envelope];
+  return [{ code, name, expiresAtMs, relay: relay.description, preamble, basis, direct }, envelope];
 }
 
 function manifestOf(source: Source, options: UploadOptions, object: string): string {
@@ -119,6 +143,9 @@ function manifestOf(source: Source, options: UploadOptions, object: string): str
     isRoute,
     wantsDigest,
     lineage,
+    items: isDownloadLink(options.code ?? options.linkUrl ?? '')
+      ? topNames(source.entries).length
+      : undefined,
   });
 }
 
@@ -129,7 +156,7 @@ async function putAttempt(
   [attempt, envelope]: [UploadAttempt, Envelope],
   isResumed: boolean,
 ): Promise<Uploaded | OutboxdError> {
-  const { relay, slot, signal, onProgress } = options;
+  const { relay, direct, slot, signal, onProgress } = options;
   let hasEnded = false;
   const save = async (change: Partial<UploadAttempt>): Promise<void> => {
     // A request that outlives the attempt must not write it back into the slot.
@@ -147,20 +174,25 @@ async function putAttempt(
   const earlier = sealed && 'bootId' in sealed ? (sealed.bootId === boot ? file?.read() : undefined) : sealed;
   if (isResumed) await sealer.resume(earlier, signal);
   // With no record to compare, the relay may still have the whole object, and then nothing is read.
-  if (sealer.failure && earlier) {
+  if (sealer.failure && (earlier || direct || attempt.direct)) {
     file?.remove();
     return sealer.failure;
   }
 
   const { sizeBytes } = sealer;
   let doneBytes = 0;
-  const hash = options.wantsHash ? createHash('sha256') : undefined;
-  let hashedBytes = 0;
+  const mac = options.wantsMac ? new OneTimeMac() : undefined;
+  let coveredBytes = 0;
   async function* read(offset: number, isCheck?: boolean): AsyncGenerator<Buffer[]> {
     for await (const batch of sealer.read(offset)) {
-      if (hash && offset === hashedBytes) {
-        for (const part of batch) hash.update(part);
-        hashedBytes += byteLength(batch);
+      if (mac && offset === coveredBytes) {
+        for (const part of batch) mac.update(part);
+        coveredBytes += byteLength(batch);
+      }
+      if (direct && offset + byteLength(batch) === sizeBytes) {
+        await source.assertUnchanged();
+        if (hasEnded) throw cancelled();
+        await direct.beforeLastBytes(attempt);
       }
       yield batch;
       offset += byteLength(batch);
@@ -177,17 +209,21 @@ async function putAttempt(
     ));
   };
   try {
+    if (!direct && attempt.direct?.leftover) await relay.abandon(attempt.direct.leftover, signal);
     if (!sealer.failure) {
       file?.write(earlier ?? { segments: 0, digest: '' });
-      await save({ sealed: file && { bootId: boot } });
+      await save({ sealed: file && { bootId: boot }, direct: direct && attempt.direct });
     }
     const { name, expiresAtMs, resumeToken } = attempt;
     const saveResumeToken = (token: string): Promise<void> => save({ resumeToken: token });
-    await relay.put({ name, expiresAtMs, resumeToken, sizeBytes, read, saveResumeToken, onMismatch }, signal);
-    if (!hash || sealer.failure) return attempt;
+    await (direct ?? relay).put(
+      { name, expiresAtMs, resumeToken, sizeBytes, read, saveResumeToken, onMismatch },
+      signal,
+    );
+    if (!mac || sealer.failure) return attempt;
     // What the relay had already was not read.
-    for (const rest = read(hashedBytes, true); !(await rest.next()).done;) throwIfCancelled(signal);
-    return { ...attempt, sha256: hash.digest('base64url') };
+    for (const rest = read(coveredBytes, true); !(await rest.next()).done;) throwIfCancelled(signal);
+    return { ...attempt, mac: mac.digest().toString('base64url') };
   } catch (error) {
     if (error instanceof OutboxdError && (error === sealer.failure || error === mismatch)) return error;
     // Durably, so that it can go on after a restart of the system too.
@@ -215,6 +251,7 @@ export async function upload(source: Source, options: UploadOptions): Promise<Up
     key?.id,
     relay.description,
     lifetimeMs,
+    ...(options.linkUrl === undefined ? [] : [options.linkUrl]),
   ]);
   let earlier = await earlierAttempt(options, basis);
   let keptCode = options.code;
@@ -237,7 +274,7 @@ export async function upload(source: Source, options: UploadOptions): Promise<Up
       }
       // A partial that fills a disk would keep smaller transfers out. A quota that returns is worth waiting for.
       const fillsDisk = isKind(error, 'relay-full') && error.cause !== undefined;
-      if (fillsDisk || isKind(error, 'damaged', 'source-changed', 'file-system'))
+      if (!options.direct && (fillsDisk || isKind(error, 'damaged', 'source-changed', 'file-system')))
         await abandonUpload(relay, slot, signal).catch(() => undefined);
       throw error;
     }

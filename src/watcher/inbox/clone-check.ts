@@ -91,6 +91,11 @@ export class CloneCheck {
     return all.map((note) => ({ ...note, offers: undefined, skipped: undefined, uploading: undefined }));
   }
 
+  /** Whether offers are left for another copy of this machine. */
+  get isHolding(): boolean {
+    return this.held !== undefined;
+  }
+
   private get state(): CloneState {
     return cloneStateOf(this.daemon.records);
   }

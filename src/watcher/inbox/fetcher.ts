@@ -7,7 +7,13 @@ import type { RelayObject } from '../../relay/relay.js';
 import { realPath } from '../../settings/overlap.js';
 import { activeLinks } from '../../state/links.js';
 import type { Progress } from '../../transfer/archive/entries.js';
-import { type Delivery, deliveryOf, type Incoming, type Offer } from '../../transfer/receive/incoming.js';
+import {
+  type Delivery,
+  deliveryOf,
+  type Incoming,
+  isDirectObject,
+  type Offer,
+} from '../../transfer/receive/incoming.js';
 import type { MergeOptions } from '../../transfer/receive/merge.js';
 import {
   type Received,
@@ -16,10 +22,12 @@ import {
   type Turn,
 } from '../../transfer/receive/placement.js';
 import {
+  LINK_REF_PREFIX,
   objectNameForCode,
   type ReceiveEnvironment,
   receiveTransfer,
   recipientsOf,
+  relayOf,
 } from '../../transfer/receive/receive.js';
 import { stagingPath } from '../../transfer/receive/staging.js';
 import { receiptKey } from '../../transfer/records.js';
@@ -28,6 +36,7 @@ import { filesOpenForWriting } from '../unfinished.js';
 import { assertWithinGuestLimit } from './guest-folder.js';
 
 const MAX_LOGGED_ENTRIES = 20;
+const LINK_DELETE_TIMEOUT_MS = 15_000;
 
 /** Ends a download whose manifest shows that it has arrived before, under another code. */
 class Duplicate extends OutboxdError {
@@ -81,7 +90,7 @@ export class Fetcher {
   }
 
   async fetch({ key, code, isToBeLeft, onProgress, turn }: Request): Promise<void> {
-    const { context, records, folders, signal } = this.daemon;
+    const { context, records, folders, direct, signal } = this.daemon;
     const { inbox, onReceived } = context.settings;
     await folders.ensure('inbox', inbox);
     const staging = stagingPath(inbox, JSON.stringify([hostname(), context.home.dataDir, key]));
@@ -109,6 +118,7 @@ export class Fetcher {
           },
         },
         live: (...live) => this.receiveLive(onProgress, ...live),
+        readDirect: direct && ((...read) => direct.read(key, ...read)),
         onPlaced: (received, delivery) => this.announce(received, delivery),
         hasHook: onReceived !== '',
       });
@@ -222,6 +232,20 @@ export class Fetcher {
     if (unlisted > 0) log.warn(`${unlisted} more entries of ${name} were renamed or left out`);
   }
 
+  /** Someone else's server may be gone for good, so a failure leaves the object to expire. */
+  private async deleteOnLinkServer(key: string, object: RelayObject, name: string): Promise<void> {
+    const { context, records, log, signal } = this.daemon;
+    await records.journal.flush();
+    try {
+      const timeout = AbortSignal.timeout(LINK_DELETE_TIMEOUT_MS);
+      await (await relayOf(context, object)).remove([object], AbortSignal.any([signal, timeout]));
+    } catch (error) {
+      if (signal.aborted) throw error;
+      log.warn(`the link's server did not delete the stored copy of ${name}, which stays until it expires`);
+    }
+    void records.incoming.dispatch(key, { type: 'done', effect: 'delete-object' });
+  }
+
   private async deleteReceived(): Promise<number> {
     const { context, records, signal } = this.daemon;
     await this.daemon.refreshDirectory();
@@ -229,7 +253,13 @@ export class Fetcher {
     for (const key of [...this.toDelete]) {
       const transfer = records.incoming.get(key);
       if (transfer?.state !== 'placed') continue;
-      const { object, offer } = transfer;
+      const { offer } = transfer;
+      // What came directly may have reached the relay too.
+      const object = isDirectObject(transfer.object) ? undefined : transfer.object;
+      if (object?.ref.startsWith(LINK_REF_PREFIX)) {
+        await this.deleteOnLinkServer(key, object, transfer.delivery.name);
+        continue;
+      }
       const name = object?.name ?? (await objectNameForCode(context, offer?.code ?? ''));
       const others = offer?.recipients.filter((id) => id !== this.daemon.directory.id) ?? [];
       if (others.every((id) => records.receipts.rows.has(receiptKey(name, id))))

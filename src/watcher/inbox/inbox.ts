@@ -1,17 +1,23 @@
 // Turns the queue file into events, looks up all the codes that are wanted together, and starts their jobs.
 import { basename, dirname } from 'node:path';
 import { lstatIfThere, writeAtomically } from '../../base/durable.js';
-import { explain, OutboxdError } from '../../base/errors.js';
+import { explain, isKind, OutboxdError } from '../../base/errors.js';
 import { type Loop, untilNextPoll } from '../../base/loop.js';
 import { coalesced, inParallel } from '../../base/timing.js';
-import { isLiveCode } from '../../crypto/codes.js';
+import { isDownloadLink, isLiveCode } from '../../crypto/codes.js';
 import { hasExpired } from '../../relay/clock.js';
 import { objectGone } from '../../relay/errors.js';
 import type { RelayObject } from '../../relay/relay.js';
 import { problemOf } from '../../transfer/problems.js';
-import { type Incoming, isBeingPlaced, isWanted, progressOf } from '../../transfer/receive/incoming.js';
+import {
+  type Incoming,
+  isBeingPlaced,
+  isDirectObject,
+  isWanted,
+  progressOf,
+} from '../../transfer/receive/incoming.js';
 import { queueErrorsPath } from '../../transfer/receive/placement.js';
-import { objectNameForCode } from '../../transfer/receive/receive.js';
+import { findToReceive, objectNameForCode } from '../../transfer/receive/receive.js';
 import { codeHash } from '../../transfer/records.js';
 import { type Blocker, describeError, type Job, type WatcherContext } from '../context.js';
 import { ArrivalOrder } from './arrival-order.js';
@@ -29,6 +35,14 @@ function notThere(): OutboxdError {
     'no-such-code',
     'waiting: no such code is on the relay yet, or it is no longer there',
     'it is fetched when it appears; if it was sent already, check the code, that no other machine took it, and that both use the same relay and key',
+  );
+}
+
+function notServed(): OutboxdError {
+  return new OutboxdError(
+    'no-such-code',
+    'waiting: it was coming directly, and was interrupted',
+    'it goes on once its sender can reach this machine or the relay; "outboxd status" there says what holds it up',
   );
 }
 
@@ -110,6 +124,13 @@ export class Inbox {
     this.loop.prompt(EVENT_DELAY_MS);
   }
 
+  /** Starts a download that its sender serves now. It does not wait for a pass, which may be waiting for the relay. */
+  onDirectObject(key: string): void {
+    const [download, object] = [this.pending.get(key), this.daemon.direct?.objectOf(key)];
+    if (!download || !object || download.isBusy || download.isReady) return;
+    if (!isBeingPlaced(this.daemon.records.incoming.get(key))) this.admit(download, object);
+  }
+
   onReceipt(): void {
     this.fetcher.retryNow();
   }
@@ -171,6 +192,11 @@ export class Inbox {
     return this.order.governs(key) && progressOf(this.daemon.records.incoming.get(key))?.state === 'placing';
   }
 
+  /** Its object is not on the relay, until an offer says so. */
+  private isDirect(key: string): boolean {
+    return this.daemon.records.incoming.get(key)?.offer?.isDirect === true;
+  }
+
   private lineOf(key: string): number | undefined {
     return this.reader.queue.codes.get(this.queuedCodes.get(key) ?? '')?.line;
   }
@@ -186,6 +212,7 @@ export class Inbox {
       this.daemon.log.warn(`${this.labelOf(key)}: ${describeError(problem)}`);
     if (problem || problemOf(previous)) this.listing.prompt(EVENT_DELAY_MS);
     if (!this.isBusy(key)) this.track(key);
+    if (previous?.offer?.isDirect && !transfer?.offer?.isDirect) this.retry(key);
   }
 
   /** Keeps `pending` to the transfers that are asked for and have not arrived. */
@@ -298,7 +325,16 @@ export class Inbox {
       if (transfer?.state === 'downloading' && this.isStagedInOrder(download.key))
         this.admit(download, transfer.object);
     }
-    const stored = due.filter(({ code, isReady }) => !isLiveCode(code) && !isReady);
+    // Its job looks it up, so that a slow server holds up no other code.
+    for (const download of due) if (isDownloadLink(download.code)) this.start(download, undefined);
+    for (const download of due.filter(({ key }) => this.isDirect(key))) {
+      this.onDirectObject(download.key);
+      if (!download.isReady && !download.isBusy) this.failed(download, notServed());
+    }
+    const stored = due.filter(
+      ({ key, code, isReady }) =>
+        !isLiveCode(code) && !isDownloadLink(code) && !isReady && !this.isDirect(key),
+    );
     if (stored.length === 0) return;
     // Other missing codes are asked for too, so that they keep sharing one query however their waits have drifted.
     const others = idle.filter(
@@ -336,7 +372,7 @@ export class Inbox {
     );
     for (const [name, download] of byName) {
       const [object, transfer] = [objects.get(name), records.incoming.get(download.key)];
-      if (!this.pending.isCurrent(download)) continue;
+      if (!this.pending.isCurrent(download) || download.isReady || download.isBusy) continue;
       if (!object) this.failed(download, transfer?.state === 'downloading' ? objectGone() : notThere());
       else if (!hasExpired(object, nowMs) || progressOf(transfer)) this.admit(download, object);
       else void records.incoming.dispatch(download.key, { type: 'expired', reason: 'expired' });
@@ -352,7 +388,7 @@ export class Inbox {
   }
 
   private start(download: PendingDownload, object: RelayObject | undefined): void {
-    const { records } = this.daemon;
+    const { records, direct } = this.daemon;
     const { key, code } = download;
     let leave = this.reader.queue.codes.get(code)?.leave ?? false;
     const isToBeLeft = async (): Promise<boolean> => {
@@ -364,6 +400,8 @@ export class Inbox {
       const turn = this.order.ticketFor(key, () => this.daemon.release(job));
       try {
         if (this.isAskedFor(key)) {
+          if (isDownloadLink(code))
+            [object] = await findToReceive(this.daemon.context, code, this.daemon.signal);
           // The placement's own write makes this durable, in time for a restart to finish the job.
           void records.incoming.dispatch(key, { type: 'found', object, leave: await isToBeLeft() });
           if (isBeingPlaced(records.incoming.get(key))) await records.journal.flush();
@@ -380,22 +418,28 @@ export class Inbox {
           });
         }
       } catch (error) {
-        this.pending.failed(download, error);
+        // A way that has ended is no fault of the transfer, and the next pass looks for another.
+        const isInterrupted = isDirectObject(object) && direct?.objectOf(key) !== object;
+        if (isInterrupted && isKind(error, 'relay-unavailable', 'no-such-code')) download.dueAtMs = 0;
+        else this.pending.failed(download, error);
       }
       download.isBusy = false;
+      direct?.tryEnded(key, object);
       this.order.tryEnded(key);
       if (!this.isAskedFor(key) && this.reader.isKnown)
         void records.incoming.dispatch(key, { type: 'unqueued' });
       this.track(key);
+      this.onDirectObject(key);
     };
     download.isBusy = true;
     const job: Job = {
       label: this.labelOf(key),
       direction: 'receive',
-      weight: object?.sizeBytes ?? 'live',
+      weight: object?.sizeBytes ?? (isLiveCode(code) ? 'live' : Infinity),
       objectName: object?.name,
+      isDirect: isDirectObject(object),
       work,
     };
-    void this.daemon.run(job);
+    this.daemon.run(job);
   }
 }

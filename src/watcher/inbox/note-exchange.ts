@@ -3,6 +3,7 @@ import { explain, isKind, type OutboxdError } from '../../base/errors.js';
 import { type Loop, untilNextPoll } from '../../base/loop.js';
 import { inParallel } from '../../base/timing.js';
 import { needsKey } from '../../crypto/codes.js';
+import { cloneStateOf, currentConflicts } from '../../peers/clones.js';
 import { HEARD_PRECISION_MS, learnPeer, updateDirectory } from '../../peers/directory.js';
 import {
   MAX_ITEMS_PER_NOTE,
@@ -16,6 +17,7 @@ import { openNotes, syncRoster } from '../../peers/roster.js';
 import { isUploading, SendingOrder } from '../../peers/sending-order.js';
 import type { ObjectLabel, RelayObject } from '../../relay/relay.js';
 import { keepReceipt, markRemoved } from '../../transfer/notices.js';
+import { isBeingPlaced, isWanted } from '../../transfer/receive/incoming.js';
 import { objectNameForCode } from '../../transfer/receive/receive.js';
 import { codeHash } from '../../transfer/records.js';
 import { copyOf } from '../../transfer/send/outgoing.js';
@@ -35,8 +37,10 @@ function versionOf({ ref, sizeBytes, changedAtMs }: RelayObject): string {
   return `${ref}:${sizeBytes}:${changedAtMs}`;
 }
 
-function isOnlyUploadReport({ offers, receipts, skipped, uploading }: NoteContent): boolean {
-  return uploading !== undefined && !offers?.length && !receipts?.length && !skipped?.length;
+/** Which it is, if a note tells only one of the two things that a later note outdates. */
+function soleReportOf({ offers, receipts, skipped, uploading, addresses }: NoteContent): string | undefined {
+  if (offers?.length || receipts?.length || skipped?.length || !uploading === !addresses) return undefined;
+  return uploading ? 'uploading' : 'addresses';
 }
 
 export class NoteExchange {
@@ -56,8 +60,8 @@ export class NoteExchange {
   private readonly order: SendingOrder;
   private clones: CloneCheck | undefined;
   private readonly removals: RemovalWatch;
-  /** By addressee, the last note that told only of uploads. The next replaces it, so that none pile up. */
-  private readonly uploadReports = new Map<string, ObjectLabel>();
+  /** By addressee and `soleReportOf`, the last such note. The next replaces it, so that none pile up. */
+  private readonly reports = new Map<string, ObjectLabel>();
 
   /**
    * @param onReceipt told when another recipient of a transfer has confirmed it
@@ -100,6 +104,34 @@ export class NoteExchange {
   retryNow(): void {
     this.collecting.prompt();
     this.posting.prompt();
+  }
+
+  postSoon(): void {
+    this.posting.prompt(GATHER_MS);
+  }
+
+  /** Resolves when the first poll has ended, however it did. */
+  get polled(): Promise<void> {
+    return this.removals.polled;
+  }
+
+  /** Whether nothing may be sent or taken directly: the key is in doubt, or this machine's identity is. */
+  async isSuspended(): Promise<boolean> {
+    return (
+      (await this.removals.isKeyReplaced()) ||
+      this.removals.hasConflict() ||
+      this.clones?.isHolding === true ||
+      currentConflicts(cloneStateOf(this.daemon.records)).some(({ role }) => role === 'copy')
+    );
+  }
+
+  predecessorOf(sequence: number | undefined, to: string): number | undefined {
+    return this.order.predecessorOf(sequence, to);
+  }
+
+  /** @param onApplied told before what they say is durable */
+  async applyDirect(notes: Note[], onApplied: () => void): Promise<void> {
+    await this.apply(await openNotes(this.daemon.context, this.daemon.directory), notes, onApplied);
   }
 
   /** Renews this machine's card, and looks for others, at the next poll. */
@@ -197,16 +229,19 @@ export class NoteExchange {
   }
 
   /** Resolves once what they say is durable. */
-  private async apply(notes: Notes, opened: Note[]): Promise<void> {
+  private async apply(notes: Notes, opened: Note[], onDirectApplied?: () => void): Promise<void> {
     const { context, records } = this.daemon;
     // A receipt may be for what a command has just sent, and an offer for what one has just received.
     await this.daemon.readNotices();
     // A sender's queue takes a backlog fastest in order.
-    for (const note of opened.toSorted((a, b) => a.writtenAtMs - b.writtenAtMs)) this.applyOffers(note);
+    for (const note of opened.toSorted((a, b) => a.writtenAtMs - b.writtenAtMs))
+      this.applyOffers(note, onDirectApplied && true);
     for (const note of opened) if (!this.daemon.directory.forgotten.includes(note.from.id)) this.onNote(note);
     const idOf = this.transferFinder(notes);
     for (const note of opened) this.applyReceipts(note, idOf);
     for (const note of opened) this.applyRemovals(notes, note);
+    for (const note of opened) this.forgetSkipped(note);
+    onDirectApplied?.();
     await records.journal.flush();
     const isKnown = ({ from, keys, writtenAtMs }: Note): boolean =>
       keys === undefined &&
@@ -219,12 +254,14 @@ export class NoteExchange {
       );
     if (opened.every(isKnown)) return;
     await updateDirectory(context.home, notes.key.id, (directory) => {
-      for (const note of opened) learnPeer(directory, writerOf(note, true));
+      // A connection states no name, so its notes bear the one known here, which may just have been replaced.
+      for (const note of opened)
+        learnPeer(directory, { ...writerOf(note, true), ...(onDirectApplied && { namedAtMs: 0 }) });
     });
     await this.daemon.refreshDirectory();
   }
 
-  private applyOffers({ from, writtenAtMs, offers = [] }: Note): void {
+  private applyOffers({ from, writtenAtMs, offers = [] }: Note, isDirect?: true): void {
     const { records, directory } = this.daemon;
     if (directory.forgotten.includes(from.id)) return;
     const [recovery, forgotten] = [records.recovery.get(), records.forgottenOffers.get()];
@@ -240,13 +277,34 @@ export class NoteExchange {
         sentAtMs <=
           (isRepeat ? recovery.atMs : Math.min(recovery.lastActiveMs, recovery.atMs)) +
             (recovery.clockOffsetMs ?? 0);
-      const offer = { code, from, recipients, sentAtMs, expiresAtMs, sequence, after };
+      const offer = {
+        code,
+        from,
+        recipients,
+        sentAtMs,
+        expiresAtMs,
+        sequence,
+        after,
+        ...(isDirect && { isDirect }),
+      };
       void records.incoming.dispatch(codeHash(code), {
         type: 'offered',
         atMs: Date.now(),
         isUncertain: mayBeForgotten || mayBeLost,
         offer,
       });
+    }
+  }
+
+  /** What was offered directly and then given up has never been on the relay, and never will be. */
+  private forgetSkipped({ from, skipped = [] }: Note): void {
+    const { incoming } = this.daemon.records;
+    const sequences = new Set<number | undefined>(skipped.map(({ sequence }) => sequence));
+    for (const [key, transfer] of sequences.size > 0 ? incoming.rows : []) {
+      const { offer } = transfer;
+      const isSkipped = offer?.isDirect && offer.from.id === from.id && sequences.has(offer.sequence);
+      if (isSkipped && isWanted(transfer) && !isBeingPlaced(transfer))
+        void incoming.dispatch(key, { type: 'forget' });
     }
   }
 
@@ -296,13 +354,14 @@ export class NoteExchange {
   }
 
   private async post(): Promise<number> {
-    const { context, records, signal } = this.daemon;
+    const { context, records, direct, signal } = this.daemon;
     for (const [to, label] of records.posting.rows) {
       // A crash or error came between. What the note held is still owed, and saying it twice is harmless.
       await (await context.relay()).abandon(label, signal);
       void records.posting.set(to, undefined);
     }
-    if (this.owingOffers.size + this.owingReceipts.size === 0 && !this.order.hasNews) return Infinity;
+    const hasNews = this.order.hasNews || Boolean(direct?.addresses.untold().length);
+    if (this.owingOffers.size + this.receiptsToPost().length === 0 && !hasNews) return Infinity;
     // An offer may come after what a command has just sent. Another loop reports a notice that cannot be read.
     if (this.owingOffers.size > 0) await this.daemon.readNotices().catch(() => undefined);
     if ((await this.removals.isKeyReplaced()) || this.removals.hasConflict())
@@ -313,7 +372,9 @@ export class NoteExchange {
       const label = await notes.labelFor(to, content, signal);
       await records.posting.set(to, label);
       await notes.post(to, content, signal, label);
-      if (isOnlyUploadReport(content)) await this.replaceUploadReport(to, label);
+      direct?.onPosted(to);
+      const report = soleReportOf(content);
+      if (report) await this.replaceReport(`${to} ${report}`, label);
     });
     // In one write, or a restart could take back a note whose items count as done.
     for (const to of contents.keys()) void records.posting.set(to, undefined);
@@ -322,10 +383,19 @@ export class NoteExchange {
     return this.owingOffers.size > 0 ? GATHER_MS : RECEIPT_GATHER_MS;
   }
 
-  private async replaceUploadReport(to: string, label: ObjectLabel): Promise<void> {
+  /** One for a direct offer goes over the connection, while there is one. */
+  private receiptsToPost(): string[] {
+    const { records, direct } = this.daemon;
+    return [...this.owingReceipts].filter((key) => {
+      const offer = records.incoming.get(key)?.offer;
+      return !(offer?.isDirect && direct?.isConnected(offer.from.id));
+    });
+  }
+
+  private async replaceReport(id: string, label: ObjectLabel): Promise<void> {
     const { context, signal } = this.daemon;
-    const earlier = this.uploadReports.get(to);
-    this.uploadReports.set(to, label);
+    const earlier = this.reports.get(id);
+    this.reports.set(id, label);
     if (earlier) await (await context.relay()).abandon(earlier, signal);
   }
 
@@ -352,7 +422,8 @@ export class NoteExchange {
       });
     }
     done.push(this.order.addNews(contentFor));
-    for (const key of [...this.owingReceipts].slice(0, MAX_ITEMS_PER_NOTE)) {
+    if (this.daemon.direct) done.push(this.daemon.direct.addresses.addNews(contentFor));
+    for (const key of this.receiptsToPost().slice(0, MAX_ITEMS_PER_NOTE)) {
       const transfer = incoming.get(key);
       if (transfer?.state !== 'placed' || !transfer.offer) continue;
       const { offer, object, delivery } = transfer;

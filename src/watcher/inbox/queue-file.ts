@@ -11,7 +11,7 @@ export const MAX_LISTED_LINES = 1000;
 
 export const QUEUE_TEMPLATE = `# Put codes here, one a line, and their files arrive in the inbox.
 # Add the word "leave" after a code to keep the stored copy for another machine.
-# outboxd never changes this file. Lines that are stuck are listed in queue.errors.txt.
+# The daemon never changes this file. Lines that are stuck are listed in queue.errors.txt.
 `;
 
 export interface QueuedCode {

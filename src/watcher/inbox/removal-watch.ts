@@ -17,6 +17,7 @@ const POLLS_BETWEEN_CHECKS = 10;
 
 export class RemovalWatch {
   /** Lets uploads start, since a machine that was off should hear of a removal before it sends. */
+  readonly polled: Promise<void>;
   private onPolled: () => void = () => undefined;
   private readonly passingOn: Loop;
   private keyId: string | undefined;
@@ -28,11 +29,11 @@ export class RemovalWatch {
 
   constructor(private readonly daemon: WatcherContext) {
     const { context, signal } = daemon;
-    const polled = new Promise<void>((resolve) => (this.onPolled = resolve));
+    this.polled = new Promise<void>((resolve) => (this.onPolled = resolve));
     const stopped = once(signal, 'abort');
     signal.addEventListener('abort', () => this.onPolled(), { once: true });
     setKeyWait(context, async () => {
-      await polled;
+      await this.polled;
       if (await this.isKeyReplaced()) await stopped;
       if (signal.aborted) throw cancelled();
     });

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { dirname } from 'node:path';
 import { nearestWords } from '../../base/nearest.js';
+import { requireLinkUrl } from '../../crypto/codes.js';
 import { peerNamed } from '../../peers/directory.js';
 import { nameClashOf } from '../../peers/guests.js';
 import { activeLinks } from '../../state/links.js';
@@ -17,6 +18,7 @@ import {
 import type { DiskSource } from '../../transfer/send/source.js';
 import type { WatcherContext } from '../context.js';
 import { type AfterDelivery, withLastingDigest } from './after-delivery.js';
+import { DOWNLOAD_LINK_FOLDER, isDownloadLinkDrop } from './download-link-folder.js';
 import { newestMtimeMs, transferIdOf, versionOf, withChecksum } from './drop-version.js';
 import { isAddressed, LEAVE_FOLDER, LIVE_FOLDER } from './scanner.js';
 import { type ErrorFiles, findCodes, removeCode, writeCode } from './sidecars.js';
@@ -79,7 +81,8 @@ export class DropSender {
     const folder = dirname(path);
     const clash = isAddressed(path) && nameClashOf(context.main, folder.slice(1));
     if (clash) throw clash;
-    const peer = isAddressed(path) ? peerNamed(directory, folder.slice(1)) : undefined;
+    const isForMachine = isAddressed(path) && !isDownloadLinkDrop(this.daemon, path);
+    const peer = isForMachine ? peerNamed(directory, folder.slice(1)) : undefined;
     const derivedId = transferIdOf(
       context.settings.name,
       path,
@@ -137,15 +140,18 @@ export class DropSender {
   ): Promise<Wait | undefined> {
     const { context, records, folders } = this.daemon;
     const handle = records.outgoing.handle(id);
-    const { name = '', drop, state, lineage, wantsDigest } = handle.get() ?? {};
+    const { name = '', drop, state, lineage, wantsDigest, to } = handle.get() ?? {};
     if (state === 'abandoned' && drop?.presence === 'edited') this.abandonedLineages.set(name, lineage);
     if (drop) await folders.ensure('outbox', context.settings.outbox);
     // An upload's own first write covers the state that it starts from.
     if (state !== 'uploading') await records.journal.flush();
+    const needsLink = state === 'uploading' && to?.length === 0 && dirname(name) === DOWNLOAD_LINK_FOLDER;
     const environment: SendEnvironment = {
+      linkUrl: needsLink ? requireLinkUrl(context.settings['link.url']) : undefined,
       context,
       source: source && withChecksum(source, signal),
       live: isLiveDrop(name) ? (...live) => this.sendLive(name, ...live, signal, onProgress) : undefined,
+      direct: this.daemon.direct,
       effects: {
         'write-code': (transfer) => this.writeCode(transfer),
         'remove-code': (transfer) =>

@@ -1,11 +1,10 @@
 // Tells a drop that changed from one that was only chmodded, restored or remounted, which must not be sent twice.
-import { hash } from 'node:crypto';
+import { createHash, hash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import { throwIfCancelled } from '../../base/errors.js';
 import { extended } from '../../base/objects.js';
-import { TextHash } from '../../base/text-hash.js';
-import { timeSlicer } from '../../base/timing.js';
+import { unsliced } from '../../base/text.js';
 import { DAY_MS, MINUTE_MS } from '../../base/units.js';
+import { type Sum, summingReader } from '../../transfer/archive/digest.js';
 import type { Entry, Source } from '../../transfer/archive/entries.js';
 import type { DropVersion } from '../../transfer/send/outgoing.js';
 import type { DiskSource } from '../../transfer/send/source.js';
@@ -18,9 +17,9 @@ const ZONE_STEP_MS = 15 * MINUTE_MS;
 const MAX_ZONE_SHIFT_MS = 1.1 * DAY_MS;
 
 function hashOf<T extends Entry>(entries: readonly T[], describe: (entry: T) => unknown[]): string {
-  const sha256 = new TextHash();
+  const sha256 = createHash('sha256');
   for (const entry of entries) sha256.update(JSON.stringify(describe(entry)));
-  return sha256.digest().slice(0, 22);
+  return unsliced(sha256.digest('base64url').slice(0, 22));
 }
 
 /** A drop's entries without its lock files and droppings. Those travel, but their coming and going is no change. */
@@ -133,35 +132,22 @@ export function compareVersions(
  * @param birthtime tells two copies apart on FAT, which has no ctime of its own
  */
 export function transferIdOf(sender: string, path: string, fingerprint: string, birthtime: number): string {
-  return hash('sha256', JSON.stringify([sender, path, fingerprint, birthtime])).slice(0, 32);
+  return unsliced(hash('sha256', JSON.stringify([sender, path, fingerprint, birthtime])).slice(0, 32));
 }
 
-/** A source that sums its files as they are read, and reads again only those that were not read whole. */
+function crc32Sum(): Sum<number> {
+  let sum = 0;
+  return { update: (block) => block.length > 0 && (sum = crc32(block, sum)), result: () => sum };
+}
+
 export function withChecksum(
   source: Source,
   signal: AbortSignal,
 ): Source & { checksum(entries?: readonly Entry[]): Promise<number> } {
-  const sums = new Map<Entry, number>();
-  async function* read(entry: Entry, offset: number): AsyncGenerator<Buffer> {
-    let sum = 0;
-    for await (const block of source.read(entry, offset)) {
-      if (offset === 0 && block.length > 0) sum = crc32(block, sum);
-      yield block;
-    }
-    if (offset === 0) sums.set(entry, sum);
-  }
+  const { read, sumOf } = summingReader(source, crc32Sum, signal);
   async function checksum(entries = lastingEntries(source.entries)): Promise<number> {
-    const pause = timeSlicer();
     let total = 0;
-    for (const entry of entries) {
-      if (entry.sizeBytes > 0 && !sums.has(entry)) {
-        for (const blocks = read(entry, 0); !(await blocks.next()).done; await pause()) {
-          if (signal.aborted) await blocks.return(undefined);
-        }
-        throwIfCancelled(signal);
-      }
-      total = crc32(`${sums.get(entry) ?? 0},`, total);
-    }
+    for (const entry of entries) total = crc32(`${entry.sizeBytes > 0 ? await sumOf(entry) : 0},`, total);
     return total;
   }
   return extended(source, { read, checksum });

@@ -1,6 +1,6 @@
 // Finds out what has become of stored transfers: expiry, a change of key or relay, an object that is gone.
 import { type Loop, untilNextPoll } from '../../base/loop.js';
-import { needsKey } from '../../crypto/codes.js';
+import { isDownloadLink, needsKey } from '../../crypto/codes.js';
 import { removedFrom } from '../../peers/group-status.js';
 import { releaseGivenCodes } from '../../transfer/send/given-codes.js';
 import type { Outgoing, OutgoingEvent } from '../../transfer/send/outgoing.js';
@@ -187,8 +187,9 @@ export class StoredMonitor {
     const behind = this.daemon.directory.peers.filter(({ behindAt }) => behindAt !== undefined);
     const addressed = this.stored(
       this.storedIds,
-      ({ to }) =>
-        to.length > 0 &&
+      // Whoever shares a download link looks here to see whether it was used.
+      ({ to, code = '' }) =>
+        (to.length > 0 || isDownloadLink(code)) &&
         !to.some(({ id, hasConfirmed }) => !hasConfirmed && behind.some((peer) => peer.id === id)),
     );
     const remaining = await this.namesOn(context.relayId, addressed);

@@ -1,48 +1,29 @@
-// Compares each name in the outbox with its transfer, turns what has changed into events, and starts the jobs.
+// Compares each name in the outbox with its transfer, and turns what has changed into events.
 import { type BigIntStats, lstatSync } from 'node:fs';
 import { basename } from 'node:path';
 import { isTemporaryFile, lstatIfThere } from '../../base/durable.js';
-import { explain } from '../../base/errors.js';
 import { type Loop, untilNextPoll } from '../../base/loop.js';
 import { onDisk } from '../../base/names.js';
 import { timeSlicer } from '../../base/timing.js';
-import { KiB } from '../../base/units.js';
-import type { Source } from '../../transfer/archive/entries.js';
-import { errorLinesOf } from '../../transfer/problems.js';
 import { fold } from '../../transfer/receive/names.js';
 import type { Outgoing, OutgoingEvent } from '../../transfer/send/outgoing.js';
 import { type DiskSource, fingerprintOfFile, sourceOfRoots } from '../../transfer/send/source.js';
-import {
-  type Blocker,
-  blockerOf,
-  describeError,
-  isRelayUnreachable,
-  type Job,
-  type WatcherContext,
-} from '../context.js';
+import { type Blocker, blockerOf, type WatcherContext } from '../context.js';
 import { AfterDelivery } from './after-delivery.js';
+import { DropJobs, pathOf, transferAt, weightOf } from './drop-jobs.js';
 import { DropSender, isLiveDrop } from './drop-sender.js';
 import { compareVersions, fileIdOf, hasSameContents, versionOf } from './drop-version.js';
+import { type HeldSource, holdSource, restoreSource } from './held-source.js';
 import { IgnoredFiles } from './ignored-files.js';
 import { MovedDrops } from './moved-drops.js';
 import { PendingDrops } from './pending-drops.js';
 import { RenamedDrops } from './renamed-drops.js';
 import { OutboxScanner } from './scanner.js';
 import { ErrorFiles } from './sidecars.js';
-import { UnfinishedDrops, type Wait } from './unfinished-drops.js';
+import { UnfinishedDrops } from './unfinished-drops.js';
 
 /** Events come in bursts; one pass serves a burst. */
 const EVENT_DELAY_MS = 10;
-const WEIGHT_PER_ENTRY = 16 * KiB;
-
-/** Work is kept by the drop's path. A transfer that has no drop goes by its ID, after a slash. */
-function pathOf({ id, name, drop }: Outgoing): string {
-  return drop ? name : `/${id}`;
-}
-
-function weightOf(source: Source): number {
-  return source.sizeBytes + source.entries.length * WEIGHT_PER_ENTRY;
-}
 
 export class Outbox {
   private readonly errorFiles: ErrorFiles;
@@ -53,12 +34,11 @@ export class Outbox {
   private readonly unfinished: UnfinishedDrops;
   private readonly renamed: RenamedDrops;
   private readonly moved: MovedDrops;
+  private readonly jobs: DropJobs;
   private readonly loop: Loop;
   private prompted = new Set<string>();
-  /** Paths that were due a check while they had a job. */
-  private readonly deferred = new Set<string>();
   /** The drops that this pass has found ready to be sent. */
-  private readonly settled = new Map<string, DiskSource>();
+  private readonly settled = new Map<string, HeldSource>();
   private isFirstPass = true;
   private scanDueAtMs = 0;
   /** How many entries this pass has listed inside dropped folders. */
@@ -76,12 +56,17 @@ export class Outbox {
     this.moved = new MovedDrops(daemon);
     this.scanner = new OutboxScanner(daemon, (path) => this.onEvent(path));
     this.sender = new DropSender(daemon, this.errorFiles, new AfterDelivery(daemon, this.unfinished));
+    this.jobs = new DropJobs(daemon, this.pending, this.sender, this.errorFiles, {
+      // The events that its check has dispatched have prompted it again.
+      onBegin: (path) => this.prompted.delete(path),
+      onCheckDue: (path) => this.prompt(path),
+    });
     this.loop = daemon.loop('outbox', () => this.pass());
     // These may have left while no daemon ran, and then no scan finds them.
     for (const { name, drop } of records.outgoing.rows.values()) if (drop) this.prompted.add(name);
     records.outgoing.subscribe((_id, transfer) => {
       // A job looks for more work when it ends.
-      if (transfer && !this.pending.get(pathOf(transfer))?.job && this.hasWork(pathOf(transfer)))
+      if (transfer && !this.pending.get(pathOf(transfer))?.job && this.jobs.hasWork(pathOf(transfer)))
         this.prompt(pathOf(transfer));
     }, signal);
     this.retryNow();
@@ -100,8 +85,8 @@ export class Outbox {
       ...[...this.scanner.failures].map(([name, error]) => blockerOf(name, error)),
       ...[...this.pending.idle].map(([path, { error, reason }]): Blocker =>
         error
-          ? blockerOf(this.labelOf(path), error)
-          : { state: 'settling', name: this.labelOf(path), reason },
+          ? blockerOf(this.jobs.labelOf(path), error)
+          : { state: 'settling', name: this.jobs.labelOf(path), reason },
       ),
       ...this.moved.blockers(),
       ...this.ignored.blockers(),
@@ -124,12 +109,7 @@ export class Outbox {
   }
 
   private transferAt(path: string): Outgoing | undefined {
-    const { records } = this.daemon;
-    return path.startsWith('/') ? records.outgoing.get(path.slice(1)) : records.outgoingOfDrop(path);
-  }
-
-  private labelOf(path: string): string {
-    return this.transferAt(path)?.name ?? path;
+    return transferAt(this.daemon.records, path);
   }
 
   private fullPath(path: string): string {
@@ -156,7 +136,7 @@ export class Outbox {
     const pause = timeSlicer();
     for (const path of paths) {
       if (signal.aborted) break;
-      await this.check(path, paths).catch((error: unknown) => this.failed(path, error));
+      await this.check(path, paths).catch((error: unknown) => this.jobs.failed(path, error));
       await pause();
     }
     await this.startSettled();
@@ -177,13 +157,14 @@ export class Outbox {
     if (this.settled.size === 0) return;
     const pause = timeSlicer();
     for (const path of this.pending.inTurn(this.settled.keys())) {
-      const source = this.settled.get(path);
-      if (source === undefined || this.daemon.signal.aborted) break;
+      const held = this.settled.get(path);
+      if (held === undefined || this.daemon.signal.aborted) break;
       try {
+        const source = await restoreSource(held, this.fullPath(path));
         this.sender.start(path, source, this.scanner.folderInodeOf(path));
-        await this.advance(path, source);
+        await this.jobs.advance(path, source);
       } catch (error) {
-        await this.failed(path, error);
+        await this.jobs.failed(path, error);
       }
       await pause();
     }
@@ -202,20 +183,21 @@ export class Outbox {
 
   private async check(path: string, toCheck: Set<string>): Promise<void> {
     const { job } = this.pending.get(path) ?? {};
-    if (job) this.deferred.add(path);
+    if (job) this.jobs.checkAfterJob(path);
     // A stored upload notices a change by itself. A live offer may wait for days, and would not.
     if (job && !isLiveDrop(path)) return;
-    if (path.startsWith('/') || this.transferAt(path)?.drop?.deleting) return this.advance(path, undefined);
+    if (path.startsWith('/') || this.transferAt(path)?.drop?.deleting)
+      return this.jobs.advance(path, undefined);
     this.ignored.forget(path);
     const stats = lstatSync(onDisk(this.fullPath(path)), { bigint: true, throwIfNoEntry: false });
     const exists = stats !== undefined;
     if (exists && (this.scanner.isSpecial(path) || this.ignored.includes(path, stats, toCheck))) {
       if (job) return;
       if (this.transferAt(path)?.state === 'uploading') this.tell(path, { type: 'drop-removed' });
-      return this.advance(path, undefined);
+      return this.jobs.advance(path, undefined);
     }
     const spelling = exists ? this.scanner.spellingOf(path) : path;
-    if (exists && spelling === path && this.isAtRest(path, stats)) return this.advance(path, undefined);
+    if (exists && spelling === path && this.isAtRest(path, stats)) return this.jobs.advance(path, undefined);
     if (exists) this.followRespelling(spelling, spelling === path ? undefined : path);
     const source = exists && spelling === path ? await this.sourceOf(path, stats) : undefined;
     const transfer = this.transferAt(path);
@@ -226,16 +208,16 @@ export class Outbox {
     if (source === undefined) {
       // A drop is missing only from the folder that it was in, not from another disk that has taken its place.
       if (sent && sent.folderInode !== folderInode && transfer.state !== 'uploading')
-        return this.advance(path, undefined);
+        return this.jobs.advance(path, undefined);
       this.tell(path, { type: 'drop-removed' });
       this.sender.forget(path);
-      return this.advance(path, undefined);
+      return this.jobs.advance(path, undefined);
     }
     if (sent?.fingerprint !== source.fingerprint || transfer?.state === 'abandoned')
       return this.checkChanged(path, source, transfer);
     if (transfer?.drop?.presence !== 'present' || sent.folderInode !== folderInode || !sent.fileId)
       this.tell(path, { type: 'drop-confirmed', version: versionOf(source, folderInode) });
-    return this.advance(path, source);
+    return this.jobs.advance(path, source);
   }
 
   /** Nearly every file of a full scan is as it was sent and needs nothing, so it is not listed as a source. */
@@ -246,7 +228,7 @@ export class Outbox {
       drop.version.fileId !== undefined &&
       drop.version.folderInode === this.scanner.folderInodeOf(path) &&
       stats.isFile() &&
-      !this.hasWork(path) &&
+      !this.jobs.hasWork(path) &&
       drop.version.fingerprint === fingerprintOfFile(this.fullPath(path), stats)
     );
   }
@@ -283,7 +265,7 @@ export class Outbox {
       isCandidate && !renamed ? compareVersions(sent, transfer?.sizeBytes ?? 0, source, isCopy) : 'changed';
     if (likeness === 'same') {
       this.tell(path, { type: 'drop-confirmed', version: versionOf(source, folderInode) });
-      return this.advance(path, source);
+      return this.jobs.advance(path, source);
     }
     if (!sent || likeness !== 'looks-the-same') {
       // With no daemon to see it, another file may have taken the path of one that was deleted.
@@ -293,15 +275,16 @@ export class Outbox {
       const earlier = this.transferAt(path);
       if (earlier?.state === 'abandoned' || earlier?.effects.includes('remove-code')) {
         this.pending.observe(path, source);
-        return this.advance(path, undefined);
+        return this.jobs.advance(path, undefined);
       }
       if (renamed) return this.followRename(path, source, renamed);
-      if (this.pending.hasSettled(path, source, false)) this.settled.set(path, source);
-      else if (!this.pending.get(path)?.error) await this.updateErrorFile(path);
+      if (this.pending.hasSettled(path, source, false))
+        this.settled.set(path, holdSource(source, this.settled.size));
+      else if (!this.pending.get(path)?.error) await this.jobs.updateErrorFile(path);
       return;
     }
     if (!this.pending.hasSettled(path, source, true)) return;
-    this.run(path, weightOf(source), async (signal) => {
+    this.jobs.run(path, weightOf(source), async (signal) => {
       this.tell(
         path,
         (await hasSameContents(sent, source, signal))
@@ -343,96 +326,5 @@ export class Outbox {
         await this.sender.advance(transfer.id, undefined, signal);
       throw error;
     }
-  }
-
-  private hasWork(path: string, hasSource = true): boolean {
-    const transfer = this.transferAt(path);
-    return transfer !== undefined && !transfer.batch && this.sender.hasWork(transfer, hasSource);
-  }
-
-  /** Replaces a temporary error by what the state says, which is usually nothing. */
-  private updateErrorFile(path: string): Promise<void> | undefined {
-    const lines = errorLinesOf(this.transferAt(path));
-    return this.errorFiles.isOutdated(path, lines) ? this.errorFiles.show(path, lines) : undefined;
-  }
-
-  /** Starts a job for whatever the path's transfer still needs. */
-  private async advance(path: string, source: DiskSource | undefined): Promise<void> {
-    const transfer = this.transferAt(path);
-    if (!transfer || !this.hasWork(path, source !== undefined)) {
-      await this.updateErrorFile(path);
-      return this.pending.delete(path);
-    }
-    if (this.pending.isBackingOff(path) || (source && this.pending.isPostponed(path))) return;
-    const isToBeDeleted =
-      transfer.state === 'delivered' && this.daemon.context.settings.afterDelivery === 'delete';
-    const readsBytes = transfer.state === 'uploading' || transfer.state === 'resending' || isToBeDeleted;
-    const weight = !readsBytes
-      ? 0
-      : isLiveDrop(path)
-        ? 'live'
-        : source
-          ? weightOf(source)
-          : transfer.sizeBytes;
-    this.run(path, weight, async (signal, onProgress) => {
-      const wait = await this.sender.advance(transfer.id, source, signal, onProgress);
-      await this.updateErrorFile(path);
-      return wait;
-    });
-  }
-
-  private run(
-    path: string,
-    weight: Job['weight'],
-    work: (signal: AbortSignal, onProgress: Parameters<Job['work']>[0]) => Promise<Wait | void>,
-  ): void {
-    const { signal } = this.daemon;
-    // Only a live offer is ever stopped by itself. A signal for each of thousands of jobs is not cheap.
-    const stopper = isLiveDrop(path) ? new AbortController() : undefined;
-    const stop = (): void => stopper?.abort();
-    this.pending.beginJob(path, { stop });
-    // The events that this check has dispatched have prompted it again.
-    this.prompted.delete(path);
-    void this.daemon.run({
-      label: this.labelOf(path),
-      direction: 'send',
-      weight,
-      work: async (onProgress) => {
-        if (stopper) signal.addEventListener('abort', stop);
-        try {
-          const wait = await work(stopper?.signal ?? signal, onProgress);
-          const isDone = this.transferAt(path)?.drop?.presence === 'present' && !this.hasWork(path);
-          if (wait) this.pending.postpone(path, wait);
-          else if (isDone && !this.deferred.has(path)) this.pending.delete(path);
-          else this.pending.succeeded(path);
-        } catch (error) {
-          await this.failed(path, error);
-        } finally {
-          if (stopper) signal.removeEventListener('abort', stop);
-          this.pending.endJob(path);
-          if (this.deferred.delete(path) || this.pending.get(path)) this.prompt(path);
-        }
-      },
-    });
-  }
-
-  private async failed(path: string, thrown: unknown): Promise<void> {
-    const { log, signal } = this.daemon;
-    if (signal.aborted) return;
-    const label = this.labelOf(path);
-    const error = explain(thrown, `send ${path.startsWith('/') ? label : this.fullPath(path)}`);
-    const news = this.pending.failed(path, error);
-    if (news === 'new' && !isRelayUnreachable(error)) log.warn(`${label}: ${describeError(error)}`);
-    if (news === undefined || path.startsWith('/')) return;
-    const lines = [
-      `${basename(path)} is held up: ${error.message}`,
-      `Remedy: ${error.remedy}`,
-      'outboxd keeps trying by itself.',
-    ];
-    // If this fails too, the log and the status still tell.
-    await this.daemon.folders
-      .ensure('outbox', this.daemon.context.settings.outbox)
-      .then(() => this.errorFiles.show(path, lines))
-      .catch(() => undefined);
   }
 }

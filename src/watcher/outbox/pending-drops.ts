@@ -2,7 +2,7 @@
 import { dirname } from 'node:path';
 import { isKind, OutboxdError } from '../../base/errors.js';
 import { ctimeMsOf, type DiskSource } from '../../transfer/send/source.js';
-import type { WatcherContext } from '../context.js';
+import { backOff, type WatcherContext } from '../context.js';
 import { isAddressed } from './scanner.js';
 import type { UnfinishedDrops, Wait } from './unfinished-drops.js';
 
@@ -189,7 +189,7 @@ export class PendingDrops {
     // A check that an event prompted is no retry, and does not lengthen the wait.
     const wasDue = drop.job !== undefined || performance.now() >= drop.dueAtMs;
     drop.error = error;
-    if (wasDue) drop.dueAtMs = performance.now() + this.daemon.retryDelayMs(error, ++drop.failures);
+    if (wasDue) backOff(drop, error, this.daemon);
     return isNew ? 'new' : wasDue ? 'repeated' : undefined;
   }
 

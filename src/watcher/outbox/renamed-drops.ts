@@ -1,7 +1,7 @@
 // Finds the transfer of a drop that was renamed within its folder, so that it is not sent again.
 import { dirname, join } from 'node:path';
 import { lstatIfThere } from '../../base/durable.js';
-import type { Outgoing } from '../../transfer/send/outgoing.js';
+import { handedOverOf, type Outgoing } from '../../transfer/send/outgoing.js';
 import type { DiskSource } from '../../transfer/send/source.js';
 import type { WatcherContext } from '../context.js';
 import { fileIdOf, versionOf } from './drop-version.js';
@@ -28,7 +28,11 @@ export class RenamedDrops {
       if (now !== undefined) this.present.set(now, id);
       if (now !== undefined) this.justLeft.delete(now);
       // A change of state means that outboxd itself took it away, or that its upload was abandoned.
-      else if (before !== undefined && previous && previous.state === transfer?.state)
+      else if (
+        before !== undefined &&
+        previous &&
+        (previous.state === transfer?.state || handedOverOf(previous))
+      )
         this.justLeft.set(before, { transfer: previous, atMs: performance.now() });
     }, daemon.signal);
   }
@@ -47,8 +51,9 @@ export class RenamedDrops {
     // In another folder, it is meant for someone else.
     if (!transfer?.drop || transfer.name === path || dirname(transfer.name) !== dirname(path))
       return undefined;
-    const { state = 'abandoned' } = records.outgoing.get(transfer.id) ?? {};
-    if (['uploading', 'offered', 'abandoned'].includes(state) || transfer.drop.deleting) return undefined;
+    const current = records.outgoing.get(transfer.id);
+    const isUnsent = ['uploading', 'offered', 'abandoned'].includes(current?.state ?? 'abandoned');
+    if ((isUnsent && !handedOverOf(current)) || transfer.drop.deleting) return undefined;
     const [sent, now] = [transfer.drop.version, versionOf(source, 0)];
     if (sent.shape !== now.shape || sent.mtimesMs?.[1] !== now.mtimesMs?.[1]) return undefined;
     const isHardLink =

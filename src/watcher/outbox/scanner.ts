@@ -12,6 +12,7 @@ import { activeLinks, type Link, readLinks } from '../../state/links.js';
 import { removeStaleTemporaryFiles } from '../../transfer/purge.js';
 import { fold } from '../../transfer/receive/names.js';
 import type { WatcherContext } from '../context.js';
+import { downloadLinkFolders, wasForDownloadLinks } from './download-link-folder.js';
 
 export const LEAVE_FOLDER = '@leave';
 export const LIVE_FOLDER = '@live';
@@ -171,13 +172,15 @@ export class OutboxScanner {
     ];
     for (const name of [...current, ...this.forgottenPeerFolders(), ...this.formerGuestFolders()])
       if (!peerFolders.get(name) && !this.isOfGuest(name, activeLinks)) void peerFolders.set(name, true);
+    // Before a forgotten machine's folder goes, since that may be named `@link`.
+    const forLinks = downloadLinkFolders(this.daemon, (name) => removeIfEmpty(this.fullPath(name)));
     for (const name of peerFolders.rows.keys())
       if (
         this.isOfGuest(name, activeLinks) ||
         (!current.includes(name) && removeIfEmpty(this.fullPath(name)))
       )
         void peerFolders.set(name, undefined);
-    return this.prepare([LEAVE_FOLDER, LIVE_FOLDER, ...peerFolders.rows.keys()]);
+    return this.prepare([LEAVE_FOLDER, LIVE_FOLDER, ...forLinks, ...peerFolders.rows.keys()]);
   }
 
   private prepare(folders: string[]): string[] {
@@ -238,7 +241,8 @@ export class OutboxScanner {
         name.startsWith('@') &&
         machineNamePattern.test(name.slice(1)) &&
         lstatIfThere(this.fullPath(name))?.isDirectory() &&
-        !isDrop(name),
+        !isDrop(name) &&
+        !wasForDownloadLinks(this.daemon, name),
     );
   }
 

@@ -7,18 +7,26 @@ import { explain, isMissing } from '../../base/errors.js';
 import { fitName, onDisk } from '../../base/names.js';
 import { printable, printableJson } from '../../base/text.js';
 import { KiB } from '../../base/units.js';
-import { parseCodeLine } from '../../crypto/code-line.js';
+import { MAX_LINE_BYTES, parseCodeLine } from '../../crypto/code-line.js';
 
-const MAX_CODE_BYTES = 128;
 const MAX_ERROR_BYTES = 1024 * KiB;
 const MAX_ERROR_LINES = 50;
+const { O_NOATIME = 0, O_RDONLY } = fs.constants;
 const signature =
   /\n\(About (".*")\. outboxd removes this file when it no longer holds\. Check: ([0-9a-f]{12})\)\n$/;
 
 function readSmall(path: string, maxBytes: number, known?: fs.BigIntStats): string | undefined {
   try {
     const stats = known ?? lstatIfThere(path);
-    return stats?.isFile() && stats.size <= maxBytes ? fs.readFileSync(onDisk(path), 'utf8') : undefined;
+    if (!stats?.isFile() || stats.size > maxBytes) return undefined;
+    // A scan would otherwise write each sidecar's atime to disk. Only a file's owner may ask for that.
+    const flag = O_RDONLY | (Number(stats.uid) === process.geteuid?.() ? O_NOATIME : 0);
+    const fd = fs.openSync(onDisk(path), flag);
+    try {
+      return fs.readFileSync(fd, 'utf8');
+    } finally {
+      fs.closeSync(fd);
+    }
   } catch {
     return undefined;
   }
@@ -26,7 +34,7 @@ function readSmall(path: string, maxBytes: number, known?: fs.BigIntStats): stri
 
 /** The line that a `.code` file holds, if it holds just one. */
 export function readCode(path: string, stats?: fs.BigIntStats): string | undefined {
-  return /^(\S+)\n$/.exec(readSmall(path, MAX_CODE_BYTES, stats) ?? '')?.[1];
+  return /^(\S+)\n$/.exec(readSmall(path, MAX_LINE_BYTES, stats) ?? '')?.[1];
 }
 
 function checkOf(path: string, body: string): string {

@@ -1,29 +1,27 @@
 // Starts a job for each batch that has work to do, and gives the send routine what is particular to a route.
 import { explain, isKind, OutboxdError } from '../../base/errors.js';
 import type { Loop } from '../../base/loop.js';
-import { formatSize, KiB } from '../../base/units.js';
+import { formatSize } from '../../base/units.js';
 import type { Entry, Progress, Source } from '../../transfer/archive/entries.js';
 import { sourceOfBatch } from '../../transfer/send/batch-source.js';
 import type { BatchFile } from '../../transfer/send/batch.js';
 import { assertAddresseePaired, isInProgress, sendTransfer } from '../../transfer/send/send.js';
 import {
+  backOff,
   type Blocker,
   blockerOf,
   describeError,
   isRelayUnreachable,
+  type RetryState,
   type WatcherContext,
+  weightOfSend,
 } from '../context.js';
 import { type BatchTransfer, MAX_BATCH_BYTES } from './batches.js';
 import type { RunningRoute } from './context.js';
 import type { RouteFolder } from './folder.js';
 import { revisionOf } from './routes-file.js';
 
-const WEIGHT_PER_FILE = 16 * KiB;
-
-interface Work {
-  failures: number;
-  error?: OutboxdError;
-  dueAtMs: number;
+interface Work extends RetryState {
   job?: AbortController;
 }
 
@@ -122,9 +120,9 @@ export class BatchSender {
     // Small files never queue behind a huge one.
     const weight = Math.max(
       sizeBytes,
-      Math.min(sizeBytes + batch.files.length * WEIGHT_PER_FILE, MAX_BATCH_BYTES),
+      Math.min(weightOfSend(sizeBytes, batch.files.length), MAX_BATCH_BYTES),
     );
-    void this.daemon.run({
+    this.daemon.run({
       label: name,
       direction: 'send',
       weight: state === 'uploading' || state === 'resending' ? weight : 0,
@@ -138,8 +136,7 @@ export class BatchSender {
           const error = explain(thrown, `send ${name}`);
           if (error.message !== work.error?.message && !isRelayUnreachable(error))
             log.warn(`${name}: ${describeError(error)}`);
-          work.error = error;
-          work.dueAtMs = performance.now() + this.daemon.retryDelayMs(error, ++work.failures);
+          backOff(work, error, this.daemon);
         } finally {
           signal.removeEventListener('abort', stop);
           work.job = undefined;
@@ -172,6 +169,7 @@ export class BatchSender {
       await sendTransfer(handle, {
         context,
         source,
+        direct: this.daemon.direct,
         effects: {},
         checkAddressees: (current) => assertAddresseePaired(current, this.daemon.directory.peers),
         hasHook: context.settings.onSent !== '',

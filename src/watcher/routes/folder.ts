@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { explain, isMissing, OutboxdError } from '../../base/errors.js';
 import { isInside, nameFromBytes, onDisk } from '../../base/names.js';
-import { MARKER } from '../../relay/folder/marker.js';
+import { MARKER } from '../../relay/marker.js';
 import { assertRouteIsSeparate, realPath } from '../../settings/overlap.js';
 import { assertMounted, type FolderRole } from '../../state/mounts.js';
 import type { Context } from '../../transfer/context.js';
@@ -17,6 +17,14 @@ const QUEUE_HEADING = Buffer.from(QUEUE_TEMPLATE.slice(0, QUEUE_TEMPLATE.indexOf
 
 function shortHash(text: string): string {
   return crc32(text).toString(36);
+}
+
+/** How long a share may take to answer before the user is told. */
+export const NO_ANSWER_AFTER_MS = 10_000;
+
+/** Whether `RouteFolder.open` found no folder, which is no fault: a camera's card is away most of the time. */
+export function isAway({ kind, cause }: OutboxdError): boolean {
+  return isMissing(cause) || (kind === 'file-system' && cause === undefined);
 }
 
 let hasStatx: boolean | undefined;

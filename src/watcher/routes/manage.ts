@@ -5,6 +5,7 @@ import { basename } from 'node:path';
 import { explain, OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
 import { withLock } from '../../base/lock.js';
+import type { Directory } from '../../peers/directory.js';
 import { realPath } from '../../settings/overlap.js';
 import { activeLinks, linkHome } from '../../state/links.js';
 import { forgetMount, rememberMount } from '../../state/mounts.js';
@@ -12,7 +13,7 @@ import type { Context } from '../../transfer/context.js';
 import { FileIndex, indexPath, removeIndexesExcept, unreadFile } from './file-index.js';
 import { compileFilter } from './filter.js';
 import { assertNoLoop, mountRoleOf, RouteFolder } from './folder.js';
-import { readRoutes, type Route, writeRoutes } from './routes-file.js';
+import { partsOf, readRoutes, receiversOf, type Route, writeRoutes } from './routes-file.js';
 import { RouteScanner } from './scanner.js';
 
 export type RouteRequest = Pick<Route, 'folder' | 'to' | 'after' | 'exclude' | 'newOnly'>;
@@ -52,6 +53,18 @@ export function assertRoutable(folder: string): void {
     `${folder} is not a folder`,
     'to send one file, use: outboxd send --to NAME FILE',
   );
+}
+
+/** @throws what would stop the daemon from running the route */
+export async function assertUsable(
+  context: Context,
+  route: Route,
+  routes: Route[],
+  directory: Directory,
+): Promise<void> {
+  for (const part of partsOf([route], undefined, activeLinks(context.home))) receiversOf(part, directory);
+  await RouteFolder.open(context, route);
+  assertNoLoop(context, route, routes);
 }
 
 /** One for the group and one for each guest link, as far as the route delivers to them. */

@@ -11,7 +11,7 @@ import { onDisk } from '../../base/names.js';
 import { timeSlicer } from '../../base/timing.js';
 import { removeStaleTemporaryFiles } from '../../transfer/purge.js';
 import { foldersAbove } from '../../transfer/send/batch-source.js';
-import { type Blocker, blockerOf, describeError } from '../context.js';
+import { backOff, type Blocker, blockerOf, describeError, type RetryState } from '../context.js';
 import {
   type CheckedFile,
   checkFile,
@@ -25,10 +25,7 @@ import { MAX_BATCH_BYTES, MAX_BATCH_FILES } from './batches.js';
 import type { RouteContext, RouteParts, RunningRoute } from './context.js';
 import type { RouteFolder } from './folder.js';
 
-interface Removal {
-  dueAtMs: number;
-  failures: number;
-  error?: OutboxdError;
+interface Removal extends RetryState {
   /** Why it waits, if not for an error. */
   reason?: string;
 }
@@ -247,8 +244,7 @@ export class Remover {
     // A read-only card would give one line for each file.
     const isFirst = !removal.error && !this.hasErrors();
     if (isFirst) this.daemon.log.warn(describeError(error));
-    removal.error = error;
-    removal.dueAtMs = performance.now() + this.daemon.retryDelayMs(error, ++removal.failures);
+    backOff(removal, error, this.daemon);
   }
 
   private hasErrors(): boolean {

@@ -1,11 +1,11 @@
 // One route: compares each file with the index, and starts a batch for those that are new and finished.
 import fs from 'node:fs';
 import { basename } from 'node:path';
-import { cancelled, explain, isMissing, OutboxdError } from '../../base/errors.js';
+import { explain, OutboxdError } from '../../base/errors.js';
 import type { Loop } from '../../base/loop.js';
 import { onDisk, readNames } from '../../base/names.js';
 import { plural } from '../../base/text.js';
-import { timeSlicer } from '../../base/timing.js';
+import { timeSlicer, unlessAborted } from '../../base/timing.js';
 import { MINUTE_MS } from '../../base/units.js';
 import type { Machine } from '../../peers/directory.js';
 import { rememberMount } from '../../state/mounts.js';
@@ -17,7 +17,7 @@ import { deliveredState, Draft, lacking, MAX_BATCH_BYTES, MAX_BATCH_FILES } from
 import type { RouteContext, RouteParts, RunningRoute } from './context.js';
 import { type FileIndex, type IndexedFile, unreadFile } from './file-index.js';
 import { compileFilter } from './filter.js';
-import { assertNoLoop, joinPath, mountRoleOf, RouteFolder } from './folder.js';
+import { assertNoLoop, isAway, joinPath, mountRoleOf, NO_ANSWER_AFTER_MS, RouteFolder } from './folder.js';
 import { OpenBatches } from './open-batches.js';
 import { type PendingFile, PendingFiles } from './pending-files.js';
 import { firstOf, standingBlockers } from './problems.js';
@@ -31,21 +31,10 @@ const EVENT_DELAY_MS = 10;
 /** Some hundreds of times what each check costs, so that a large route stays cheap to watch. */
 const GAP_MS = { perFolder: 2, perName: 10 };
 const MAX_FULL_SCAN_GAP_MS = 10 * MINUTE_MS;
-const NO_ANSWER_AFTER_MS = 10_000;
 /** Files that become ready meanwhile wait, and so share the next object. */
 const MAX_UPLOADING = 2;
 /** Some of the files that wait for others are due by then. */
 const RECHECK_MS = 50;
-
-/** A call to a share that does not answer cannot be cancelled, only left behind. */
-function untilAborted<T>(call: Promise<T>, signal: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const stop = (): void => reject(cancelled());
-    if (signal.aborted) stop();
-    signal.addEventListener('abort', stop);
-    void call.then(resolve, reject).finally(() => signal.removeEventListener('abort', stop));
-  });
-}
 
 export class RouteWatcher implements RunningRoute {
   private readonly pending: PendingFiles;
@@ -163,9 +152,7 @@ export class RouteWatcher implements RunningRoute {
       if (signal.aborted) return Infinity;
       const error = explain(thrown);
       if (error.message !== this.problem?.reason) log.warn(describeError(error));
-      // A camera's card is away most of the time.
-      const isAway = isMissing(error.cause) || (error.kind === 'file-system' && error.cause === undefined);
-      this.problem = { ...blockerOf(this.route.folder, error), ...(isAway && { state: 'waiting' }) };
+      this.problem = { ...blockerOf(this.route.folder, error), ...(isAway(error) && { state: 'waiting' }) };
       this.useScanner(undefined);
       return context.settings.poll;
     }
@@ -198,7 +185,8 @@ export class RouteWatcher implements RunningRoute {
     await daemon.refreshDirectory();
     receiversOf(route, daemon.directory, context.link?.id);
     this.askedAtMs = performance.now();
-    const folder = await untilAborted(RouteFolder.open(context.main, route, this.folder), signal).finally(
+    // A call to a share that does not answer cannot be cancelled, only left behind.
+    const folder = await unlessAborted(RouteFolder.open(context.main, route, this.folder), signal).finally(
       () => (this.askedAtMs = Infinity),
     );
     const { settings } = context;

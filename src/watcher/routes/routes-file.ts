@@ -6,7 +6,7 @@ import * as v from 'valibot';
 import { makeFolder, syncFolder, writeAtomically } from '../../base/durable.js';
 import { explain, OutboxdError } from '../../base/errors.js';
 import type { Home } from '../../base/home.js';
-import { readStoredJson } from '../../base/stored-json.js';
+import { readStoredJson, wrongValue } from '../../base/stored-json.js';
 import { type Directory, isSameName, type Machine, machineSchema } from '../../peers/directory.js';
 import type { Link } from '../../state/links.js';
 
@@ -59,16 +59,11 @@ export function readRoutes(home: Home): Route[] {
   const path = routesPath(home);
   const stored = readStoredJson(path, FORMAT_VERSION) ?? {};
   const parsed = v.safeParse(v.object({ routes: v.optional(v.array(routeSchema), []) }), stored);
-  const wrongValue = (where: string | null): OutboxdError =>
-    new OutboxdError(
-      'settings',
-      `${path} has a wrong value at "${where}"`,
-      'correct it, or delete the file and add the routes again',
-    );
-  if (!parsed.success) throw wrongValue(v.getDotPath(parsed.issues[0]));
+  const remedy = 'correct it, or delete the file and add the routes again';
+  if (!parsed.success) throw wrongValue(path, v.getDotPath(parsed.issues[0]), remedy);
   const { routes } = parsed.output;
   const repeated = routes.findIndex(({ id }, at) => routes.findIndex((other) => other.id === id) !== at);
-  if (repeated >= 0) throw wrongValue(`routes.${repeated}.id`);
+  if (repeated >= 0) throw wrongValue(path, `routes.${repeated}.id`, remedy);
   return routes;
 }
 

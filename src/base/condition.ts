@@ -1,5 +1,5 @@
-import { cancelled, explain } from '../base/errors.js';
-import { MAX_TIMER_MS } from '../base/timing.js';
+import { cancelled, explain } from './errors.js';
+import { MAX_TIMER_MS } from './timing.js';
 
 export interface Wait {
   timeoutMs?: number;

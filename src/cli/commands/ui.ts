@@ -1,0 +1,28 @@
+import { once } from 'node:events';
+import { locateHome } from '../../base/home.js';
+import { askHolder } from '../../base/lock.js';
+import { DAEMON_LOCK } from '../../daemon/status.js';
+import { openUi } from '../../web/ui/instance.js';
+import { browserOpener, openBrowser } from '../browser.js';
+import { interruptSignal, portOf } from '../common.js';
+import { inform, print } from '../output.js';
+
+export async function run(flags: { port?: string; browser: boolean }): Promise<void> {
+  const home = locateHome();
+  const interrupted = once(interruptSignal(), 'abort');
+  const { address, launcher, close } = await openUi(home, {
+    port: portOf('--port', flags.port ?? '0'),
+    wantsLauncher: flags.browser && browserOpener() !== undefined,
+  });
+  print(address);
+  if (launcher) openBrowser(launcher);
+  if (close === undefined) return inform('The page is being served already. This new address works once.');
+  inform('That address works once. For another browser, run "outboxd ui" again. Ctrl-C stops the page.');
+  const { port } = new URL(address);
+  if (process.env.SSH_CONNECTION && !launcher)
+    inform(`On your own machine, first run: ssh -N -L ${port}:127.0.0.1:${port} THIS-HOST`);
+  if ((await askHolder(home, DAEMON_LOCK)) === undefined)
+    inform('The daemon is not running. Start it with "outboxd daemon" or "outboxd service install".');
+  await interrupted;
+  await close();
+}

@@ -1,0 +1,98 @@
+// The reply to the control request `overview`. The page shares these types, so this file imports nothing.
+
+/** The first few of what may be many thousands. */
+export interface Excerpt<Item> {
+  items: Item[];
+  count: number;
+}
+
+export interface OverviewQuery {
+  /** Only the pending transfers whose name or addressee has this in it. */
+  find: string;
+  /** Drops to report on: their paths within the outbox, and when each was put there. */
+  drops: { path: string; sinceMs: number }[];
+  /** Queued codes to report on, by `codeHash`. */
+  downloads: string[];
+}
+
+export interface MachineSummary {
+  name: string;
+  isGuest: boolean;
+  heardAtMs?: number;
+  /** There is a direct connection to it now. */
+  isConnected: boolean;
+  /** How many transfers it has yet to confirm. */
+  unconfirmed: number;
+}
+
+export interface MovingItem {
+  name: string;
+  direction: 'send' | 'receive';
+  doneBytes: number | null;
+  totalBytes: number | null;
+  via?: 'direct';
+  reconnecting?: true;
+}
+
+export interface ProblemItem {
+  severity: 'failed' | 'waiting' | 'warning';
+  name: string;
+  reason: string;
+  remedy?: string;
+  /** The exact name for the request `retry`. Absent where another try means nothing. */
+  retryName?: string;
+}
+
+export interface QueuedItem {
+  name: string;
+  reason: string;
+}
+
+/** A transfer that has been sent, and has not yet arrived. */
+export interface PendingItem {
+  id: string;
+  name: string;
+  sizeBytes: number;
+  /** The addressees that have not confirmed it. */
+  to: string[];
+  /** Only if it has no addressee. */
+  code?: string;
+  /** Absent for a live transfer, which has nothing stored and cannot be revoked. */
+  expiresAtMs?: number;
+}
+
+export interface RouteSummary {
+  folder: string;
+  to: string[];
+  after: 'keep' | 'move' | 'delete';
+  isStuck: boolean;
+}
+
+/** How far one drop or queued code has come. */
+export type Tracked =
+  | { state: 'working' | 'delivered' | 'collected' }
+  | { state: 'stored'; code?: string }
+  | { state: 'received'; name: string }
+  | { state: 'stuck'; reason: string; remedy?: string };
+
+/** Its texts are escaped as for a terminal. */
+export interface Overview {
+  /** The daemon's, as in the status. */
+  build?: string;
+  name: string;
+  outbox: string;
+  inbox: string;
+  relay: string;
+  machines: MachineSummary[];
+  moving: Excerpt<MovingItem>;
+  /** What is settling, or waits its turn. */
+  queued: Excerpt<QueuedItem>;
+  ignored: Excerpt<QueuedItem>;
+  problems: Excerpt<ProblemItem>;
+  /** The newest first. `total` is the count without the query's `find`. */
+  pending: Excerpt<PendingItem> & { total: number };
+  routes: RouteSummary[];
+  /** These two are in the order of the query. */
+  drops: Tracked[];
+  downloads: Tracked[];
+}

@@ -1,0 +1,467 @@
+// Joins direct connections to the life cycle: it chooses each transfer's way, and passes on what notes would carry.
+// A daemon loads it only while the setting `direct` is on.
+import pLimit from 'p-limit';
+import { isKind, throwIfCancelled } from '../base/errors.js';
+import { type Loop, untilNextPoll } from '../base/loop.js';
+import { coalesced, sleep, unlessAborted } from '../base/timing.js';
+import { MiB } from '../base/units.js';
+import { AddressBook, ownHosts } from '../direct/addresses.js';
+import { type Connection, connectionLost, type Message } from '../direct/connection.js';
+import { Network } from '../direct/network.js';
+import { type Offered, OfferedObjects, ServedObjects } from '../direct/objects.js';
+import { answerOn, DirectKey } from '../direct/tls.js';
+import type { Machine } from '../peers/directory.js';
+import { MAX_ITEMS_PER_NOTE, type Note, type NoteContent } from '../peers/notes.js';
+import type { Relay, RelayObject, Upload } from '../relay/relay.js';
+import type { Progress } from '../transfer/archive/entries.js';
+import { deliveryOf, DIRECT_REF, isWanted } from '../transfer/receive/incoming.js';
+import { type Addresses, codeHash } from '../transfer/records.js';
+import { copyOf, isConfirmed, type Outgoing } from '../transfer/send/outgoing.js';
+import type { DirectSending, Way } from '../transfer/send/send.js';
+import { leftoverOf, type UploadAttempt } from '../transfer/send/upload.js';
+import type { Job, WatcherContext } from './context.js';
+import type { NoteExchange } from './inbox/note-exchange.js';
+
+/** A machine that was off should hear of a removal or a clone before it connects, but not from a relay that hangs. */
+const FIRST_POLL_MS = 5000;
+/** So that a path that keeps coming and going cannot keep a transfer from ever reaching the relay. */
+const MAX_RETURNS_TO_DIRECT = 3;
+const MAX_CHECK_MS = 5000;
+/** A small transfer that moves nothing for this long waits for its turn, and must not keep the jobs for other machines waiting. */
+const RELEASE_AFTER_MS = 1000;
+const MAX_RELEASED_BYTES = 16 * MiB;
+const RELEASED_UPLOADS = 4;
+
+export interface DirectHost {
+  notes: NoteExchange;
+  relay: Relay;
+  /** Told of a download that can now be read over a connection. */
+  onObject(key: string): void;
+  /** Told when a machine has become reachable. */
+  onConnected(): void;
+  isReceiving(): boolean;
+  /** The running job that sends the transfer of that name. */
+  sendJobOf(name: string): [Job, { progress?: Progress }] | undefined;
+}
+
+/** A machine at the other end of one connection. */
+interface Connected {
+  id: string;
+  served: ServedObjects;
+  offered: OfferedObjects;
+  /** The keys of the rows of `Records.skipped` that it has carried. */
+  toldSkips: Set<string>;
+  toldAddresses?: Addresses;
+}
+
+interface Source {
+  peer: Connected;
+  offered: Offered;
+  object: RelayObject;
+}
+
+export class DirectDelivery implements DirectSending {
+  /** The names of the transfers that are going out over a connection. */
+  readonly sending = new Set<string>();
+  readonly addresses: AddressBook;
+  private network: Network | undefined;
+  private key: { objectName(code: string): string } | undefined;
+  private listen: (() => Promise<unknown>) | undefined;
+  private isListening = false;
+  private isSuspended = true;
+  private readonly connections = new Map<Connection, Connected>();
+  private connectedIds = new Set<string>();
+  /** By the key of its row in the journal. */
+  private readonly sources = new Map<string, Source>();
+  private readonly keysOfOffered = new WeakMap<Offered, string>();
+  private lastRef = 0;
+  private readonly unapplied: { peer: Connected; content: NoteContent; source?: Source }[] = [];
+  /** By transfer ID. */
+  private readonly onConfirmed = new Map<string, () => void>();
+  /** The uploads to the relay that would rather go direct, with their addressees. */
+  private readonly onRelay = new Map<AbortController, string>();
+  /** For those that have given up their slot in the pool, and then turn to the relay. */
+  private readonly limitReleased = pLimit(RELEASED_UPLOADS);
+  private readonly owingReceipts: ReadonlySet<string>;
+  private readonly started: Promise<void>;
+  private readonly connecting: Loop;
+  private readonly listening: Loop;
+  private readonly telling: Loop;
+  private readonly cleaning: Loop;
+
+  constructor(
+    private readonly daemon: WatcherContext,
+    private readonly host: DirectHost,
+  ) {
+    const { records, signal } = daemon;
+    this.addresses = new AddressBook(records.addresses, () => daemon.directory.peers);
+    this.connecting = daemon.loop('direct connections', () => this.connect());
+    this.listening = daemon.loop('direct.port', () => this.openPort());
+    this.telling = daemon.loop('direct notes', () => this.tell());
+    this.cleaning = daemon.loop('removing unused uploads', () => this.removeLeftovers());
+    this.owingReceipts = records.incoming.select(
+      ({ offer, effects }) => offer?.isDirect === true && effects.includes('send-receipt'),
+      signal,
+      () => this.telling.prompt(),
+    );
+    records.outgoing.subscribe((id, transfer, previous) => this.onChange(id, transfer, previous), signal);
+    this.started = Promise.race([host.notes.polled, sleep(FIRST_POLL_MS, signal)])
+      .then(() => this.open())
+      // The loop meets the same error, and reports it.
+      .catch(() => undefined)
+      .then(() => this.retryNow());
+  }
+
+  /** The names of the machines that there is a connection to. */
+  get connectedNames(): string[] {
+    return this.daemon.directory.peers.filter(({ id }) => this.isConnected(id)).map(({ name }) => name);
+  }
+
+  isConnected(id: string): boolean {
+    return this.network?.connectionTo(id) !== undefined;
+  }
+
+  retryNow(): void {
+    void this.started.then(() => {
+      for (const loop of [this.connecting, this.listening, this.cleaning]) loop.prompt();
+    });
+  }
+
+  async send(id: string, store: (way: Way) => Promise<void>, signal?: AbortSignal): Promise<void> {
+    const { outgoing } = this.daemon.records;
+    const { to: [addressee, other] = [], leave, name = '', sizeBytes = 0 } = outgoing.get(id) ?? {};
+    // One upload serves several addressees, and `leave` asks for a copy on the relay.
+    if (addressee === undefined || other !== undefined || leave) return store({});
+    await unlessAborted(this.started, signal);
+    let isReleased = false;
+    let doneBytes = 0;
+    const releaseIfWaiting = (): void => {
+      const [job, { progress } = {}] = this.host.sendJobOf(name) ?? [];
+      const earlierBytes = doneBytes;
+      doneBytes = progress?.doneBytes ?? 0;
+      if (job === undefined || doneBytes > earlierBytes) return;
+      isReleased = true;
+      this.daemon.release(job);
+    };
+    const upload = (way: Way): Promise<void> => (isReleased ? this.limitReleased(store, way) : store(way));
+    for (let returns = 0; outgoing.get(id)?.state === 'uploading'; returns++) {
+      const connection = await this.reach(addressee.id);
+      if (connection) {
+        const timer =
+          sizeBytes <= MAX_RELEASED_BYTES ? setInterval(releaseIfWaiting, RELEASE_AFTER_MS) : undefined;
+        if (await this.sendOver(connection, id, store).finally(() => clearInterval(timer))) return;
+      }
+      throwIfCancelled(signal);
+      if (returns === MAX_RETURNS_TO_DIRECT) return upload({});
+      // Another connection may have come while this one was failing.
+      const next = this.network?.connectionTo(addressee.id);
+      if (next === undefined || next === connection) await this.sendToRelay(addressee.id, upload, signal);
+    }
+  }
+
+  abandonLater(attempt: UploadAttempt | undefined): void {
+    const leftover = leftoverOf(attempt, this.host.relay);
+    if (leftover === undefined) return;
+    void this.daemon.records.leftovers.set(leftover.name, leftover);
+    this.cleaning.prompt();
+  }
+
+  /** What a download's sender serves, if it does so now. */
+  objectOf(key: string): RelayObject | undefined {
+    return this.sources.get(key)?.object;
+  }
+
+  read(key: string, object: RelayObject, offset: number, signal?: AbortSignal): AsyncIterable<Buffer> {
+    const source = this.sources.get(key);
+    if (source?.object.ref !== object.ref) throw connectionLost();
+    return source.peer.offered.read(source.offered, offset, signal);
+  }
+
+  /** A try with this object has ended. Unless it has arrived, its sender is to use the relay. */
+  tryEnded(key: string, object: RelayObject | undefined): void {
+    const source = this.sources.get(key);
+    if (source && source.object === object && !deliveryOf(this.daemon.records.incoming.get(key)))
+      source.peer.offered.decline(source.offered);
+  }
+
+  /** Takes a machine's addresses from its note, however that came. */
+  onNote(note: Note): void {
+    if (!this.addresses.learn(note)) return;
+    this.network?.dialSoon(note.from.id);
+    this.host.notes.postSoon();
+  }
+
+  /** A transfer that goes direct may be waiting for one that is in that note. */
+  onPosted(id: string): void {
+    this.network?.connectionTo(id)?.send({ type: 'posted' });
+  }
+
+  private async open(): Promise<Network | undefined> {
+    const { context, signal } = this.daemon;
+    // A key that does not open shows in the error of each transfer.
+    const key = await context.key().catch(() => undefined);
+    this.isSuspended = key === undefined || (await this.host.notes.isSuspended());
+    if (key === undefined || this.network || signal.aborted) return this.network;
+    const directKey = new DirectKey(key);
+    const owner = {
+      ownId: () => this.daemon.directory.id,
+      admits: (id: string) => this.peerOf(id) !== undefined,
+      addressesOf: (id: string) => this.addresses.of(id),
+      onConnection: (id: string, connection: Connection) => this.onConnection(id, connection),
+    };
+    const network = new Network(directKey, owner, () => this.connecting.prompt(), signal);
+    const answerer = { key: directKey, onSecure: network.answer.bind(network) };
+    this.listen = answerOn(context.main.home.dataDir, context.settings['direct.port'], answerer, signal);
+    this.key = key;
+    this.listening.prompt();
+    return (this.network = network);
+  }
+
+  /** As of the last `open`. */
+  private peerOf(id: string): Machine | undefined {
+    return this.isSuspended ? undefined : this.daemon.directory.peers.find((peer) => peer.id === id);
+  }
+
+  private async openPort(): Promise<number> {
+    const { signal } = this.daemon;
+    if (this.listen === undefined || signal.aborted) return Infinity;
+    try {
+      await unlessAborted(this.listen(), signal);
+      this.isListening = true;
+    } finally {
+      this.checkAddresses();
+    }
+    return Infinity;
+  }
+
+  private async connect(): Promise<number> {
+    const network = await this.open();
+    if (network === undefined) return Infinity;
+    const { context, directory } = this.daemon;
+    if (this.addresses.own) this.checkAddresses();
+    const delayMs = network.dialDue(directory.peers.map(({ id }) => id));
+    this.checkConnected();
+    return Math.min(delayMs, untilNextPoll(Math.min(context.settings.poll, MAX_CHECK_MS)));
+  }
+
+  private checkAddresses(): void {
+    const { context, directory } = this.daemon;
+    const isFirst = this.addresses.own === undefined;
+    if (!this.addresses.setOwn(this.isListening ? ownHosts() : [], context.settings['direct.port'])) return;
+    if (!isFirst) for (const { id } of directory.peers) this.network?.dialSoon(id);
+    this.host.notes.postSoon();
+    this.telling.prompt();
+  }
+
+  private checkConnected(): void {
+    const { directory, log } = this.daemon;
+    const earlier = this.connectedIds;
+    this.connectedIds = new Set(directory.peers.map(({ id }) => id).filter((id) => this.isConnected(id)));
+    for (const { id, name } of directory.peers) {
+      if (earlier.has(id) === this.connectedIds.has(id)) continue;
+      log.info(
+        earlier.has(id) ? `the direct connection with ${name} has ended` : `connected directly with ${name}`,
+      );
+      // Receipts that were left for the connection go by the relay.
+      if (earlier.has(id)) this.host.notes.postSoon();
+      else this.onReachable(id);
+    }
+  }
+
+  private onReachable(id: string): void {
+    for (const [upload, to] of this.onRelay) if (to === id) upload.abort();
+    this.telling.prompt();
+    this.host.onConnected();
+  }
+
+  private onConnection(peerId: string, connection: Connection): void {
+    const { throttle } = this.daemon.context;
+    const peer: Connected = {
+      id: peerId,
+      served: new ServedObjects(connection, throttle),
+      offered: new OfferedObjects(connection, throttle, (offered) => {
+        const key = this.keysOfOffered.get(offered) ?? '';
+        if (this.sources.get(key)?.offered === offered) this.sources.delete(key);
+      }),
+      toldSkips: new Set(),
+    };
+    this.connections.set(connection, peer);
+    void connection.closed.then(() => this.connections.delete(connection));
+    connection.isReceiving = () => this.host.isReceiving();
+    connection.onMessage = (message) => this.onMessage(connection, peer, message);
+    if (this.connectedIds.has(peerId) && this.isConnected(peerId)) this.onReachable(peerId);
+    else this.checkConnected();
+  }
+
+  private onMessage(connection: Connection, peer: Connected, message: Message): void {
+    peer.served.onMessage(message);
+    if (message.type === 'withdraw') peer.offered.end(message.object, message.isGone);
+    if (message.type === 'posted') this.host.notes.retryNow();
+    if (message.type === 'note') {
+      this.unapplied.push({ peer, content: message.content });
+    } else if (message.type === 'offer') {
+      const { offer, sizeBytes } = message;
+      const name = this.key?.objectName(offer.code) ?? '';
+      const object = {
+        name,
+        expiresAtMs: offer.expiresAtMs,
+        sizeBytes,
+        ref: `${DIRECT_REF}${++this.lastRef}`,
+      };
+      const source = { peer, object, offered: peer.offered.add(message.object, sizeBytes) };
+      const offers = [{ ...offer, recipients: [this.daemon.directory.id] }];
+      this.unapplied.push({ peer, content: { offers }, source });
+    } else return;
+    this.applyNotes().catch(() => connection.close());
+  }
+
+  /** Those that come together share their checks and the journal's write. */
+  private readonly applyNotes = coalesced(async () => {
+    const { context, records, signal } = this.daemon;
+    const all = this.unapplied.splice(0);
+    await this.open();
+    const admitted = signal.aborted ? [] : all.filter(({ peer }) => this.peerOf(peer.id));
+    if (admitted.length < all.length) this.connecting.prompt();
+    const writtenAtMs = Date.now() + context.clock.offsetMs;
+    const notes = admitted.map(({ peer: { id }, content }): Note => {
+      const from = context.link
+        ? { id, name: context.link.name, isGuest: true }
+        : { id, name: this.peerOf(id)?.name ?? '' };
+      return { ...content, name: '', tag: '', expiresAtMs: 0, from, writtenAtMs };
+    });
+    await this.host.notes.applyDirect(notes, () => {
+      for (const { content, source } of admitted) {
+        if (source === undefined || source.offered.failure) continue;
+        const key = codeHash(content.offers?.[0]?.code ?? '');
+        const transfer = records.incoming.get(key);
+        this.keysOfOffered.set(source.offered, key);
+        this.sources.set(key, source);
+        if (transfer?.offer?.isDirect && isWanted(transfer)) this.host.onObject(key);
+        else this.tryEnded(key, source.object);
+      }
+    });
+  });
+
+  /** Nothing here needs an answer: a sender that misses a receipt offers again, and the rest also goes by the relay. */
+  private async tell(): Promise<number> {
+    const { incoming, skipped, journal } = this.daemon.records;
+    const owed = [...this.owingReceipts]
+      .slice(0, MAX_ITEMS_PER_NOTE)
+      .map((key) => ({ key, transfer: incoming.get(key) }));
+    if (owed.length > 0) await journal.flush();
+    let hasTold = false;
+    for (const [connection, peer] of this.connections) {
+      if (connection !== this.network?.connectionTo(peer.id)) continue;
+      const content: NoteContent = {};
+      if (peer.toldAddresses !== this.addresses.own)
+        content.addresses = peer.toldAddresses = this.addresses.own;
+      for (const [key, { to, sequence, after }] of skipped.rows) {
+        if (to !== peer.id || peer.toldSkips.has(key) || content.skipped?.length === MAX_ITEMS_PER_NOTE)
+          continue;
+        (content.skipped ??= []).push({ sequence, after });
+        peer.toldSkips.add(key);
+      }
+      for (const { key, transfer } of owed) {
+        if (transfer?.offer?.from.id !== peer.id) continue;
+        const [name = '', digest] = [this.key?.objectName(transfer.offer.code), deliveryOf(transfer)?.digest];
+        (content.receipts ??= []).push(name);
+        if (digest !== undefined) (content.digests ??= {})[name] = digest;
+        if (incoming.get(key)?.offer === transfer.offer)
+          void incoming.dispatch(key, { type: 'done', effect: 'send-receipt' });
+      }
+      if (Object.keys(content).length === 0) continue;
+      connection.send({ type: 'note', content });
+      hasTold = true;
+    }
+    return hasTold ? 0 : Infinity;
+  }
+
+  private onChange(id: string, transfer: Outgoing | undefined, previous: Outgoing | undefined): void {
+    if (transfer && isConfirmed(transfer)) this.onConfirmed.get(id)?.();
+    if (this.daemon.records.skipped.rows.size > 0) this.telling.prompt();
+    if (previous?.state !== 'uploading' || !transfer || transfer.state === 'uploading') return;
+    // With offers owed for what was confirmed, its object has reached the relay, and the addressee deletes that.
+    const isOnRelay = transfer.state === 'delivered' && transfer.effects.includes('post-offers');
+    if (copyOf(transfer)?.isDirect && !isOnRelay) this.abandonLater(previous.attempt);
+  }
+
+  private async removeLeftovers(): Promise<number> {
+    const { context, records, signal } = this.daemon;
+    for (const [name, leftover] of records.leftovers.rows) {
+      await (await context.relay()).abandon(leftover, signal);
+      void records.leftovers.set(name, undefined);
+    }
+    return Infinity;
+  }
+
+  private async reach(id: string): Promise<Connection | undefined> {
+    const connection = this.network?.connectionTo(id);
+    // On a slow path, a ping would wait behind the bytes that are under way.
+    return connection && this.connections.get(connection)?.served.isServing
+      ? connection
+      : this.network?.reach(id);
+  }
+
+  /** Says false if it must go another way. */
+  private async sendOver(
+    connection: Connection,
+    id: string,
+    store: (way: Way) => Promise<void>,
+  ): Promise<boolean> {
+    const { context, records } = this.daemon;
+    const { name = '' } = records.outgoing.get(id) ?? {};
+    const peer = this.connections.get(connection);
+    if (peer === undefined) return false;
+    const put = async (upload: Upload, signal?: AbortSignal): Promise<void> => {
+      await this.open();
+      const transfer = records.outgoing.get(id);
+      if (transfer?.state !== 'uploading' || !transfer.code || !this.peerOf(peer.id)) throw connectionLost();
+      if (isConfirmed(transfer)) return;
+      const { code, sequence, handedOver } = transfer;
+      const offer = {
+        code,
+        recipients: [peer.id],
+        expiresAtMs: upload.expiresAtMs,
+        sentAtMs: handedOver?.atMs ?? Date.now() + context.clock.offsetMs,
+        isRepeat: handedOver && true,
+        sequence,
+        after: this.host.notes.predecessorOf(sequence, peer.id),
+      };
+      const confirmed = new Promise<void>((resolve) => this.onConfirmed.set(id, resolve));
+      await peer.served.serve(upload, offer, confirmed, signal);
+    };
+    try {
+      this.sending.add(name);
+      await store({ put });
+      return true;
+    } catch (error) {
+      if (!isKind(error, 'relay-unavailable')) throw error;
+      const transfer = records.outgoing.get(id);
+      // The receipt came all the same, and the send routine ends the transfer.
+      return transfer?.state === 'uploading' && transfer.handedOver !== undefined && isConfirmed(transfer);
+    } finally {
+      this.sending.delete(name);
+      this.onConfirmed.delete(id);
+    }
+  }
+
+  /** It is broken off if the addressee becomes reachable. */
+  private async sendToRelay(
+    to: string,
+    store: (way: Way) => Promise<void>,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    const upload = new AbortController();
+    const stop = (): void => upload.abort();
+    signal?.addEventListener('abort', stop);
+    this.onRelay.set(upload, to);
+    try {
+      await store({ signal: upload.signal });
+    } catch (error) {
+      if (signal?.aborted || !upload.signal.aborted) throw error;
+    } finally {
+      signal?.removeEventListener('abort', stop);
+      this.onRelay.delete(upload);
+    }
+  }
+}

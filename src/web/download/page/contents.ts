@@ -1,0 +1,113 @@
+// Turns a link's archive into what is shown first, and into the one file that is saved.
+import { makeZip } from 'client-zip';
+import { KiB, MiB } from '../../../base/units.js';
+import { Archive, type Entry, type Manifest } from './archive.js';
+import { damaged } from './problems.js';
+import type { StoredObject } from './stored-object.js';
+
+/** The age header and two chunks. The first chunk has the manifest and a name, and opens once more follows. */
+const PREVIEW_BYTES = 130 * KiB;
+const BATCH_BYTES = MiB;
+const EARLIEST_ZIP_TIME_MS = new Date(1980, 0, 1).getTime();
+
+export interface Summary extends Manifest {
+  /** Of the first item. */
+  name: string;
+  /** What it is saved as. */
+  fileName: string;
+}
+
+export interface Reading {
+  signal: AbortSignal;
+  onProgress?: (doneBytes: number) => void;
+  onSymlink?: (path: string) => void;
+}
+
+async function open(
+  object: StoredObject,
+  signal: AbortSignal,
+  maxBytes?: number,
+): Promise<[Archive, Manifest]> {
+  const archive = new Archive(await object.decrypt(signal, maxBytes));
+  return [archive, await archive.readManifest(object.name)];
+}
+
+export async function readSummary(object: StoredObject): Promise<Summary> {
+  const ended = new AbortController();
+  try {
+    const [archive, manifest] = await open(object, ended.signal, PREVIEW_BYTES);
+    const name = (await archive.nextEntry())?.path.split('/', 1)[0];
+    if (name === undefined) throw damaged();
+    const zipName = manifest.items > 1 ? 'files.zip' : `${name}.zip`;
+    return { ...manifest, name, fileName: manifest.kind === 'folder' ? zipName : name };
+  } finally {
+    ended.abort();
+  }
+}
+
+type Item = Entry & { body: AsyncIterable<Uint8Array> };
+
+async function* itemsOf(archive: Archive, manifest: Manifest, { onProgress }: Reading): AsyncGenerator<Item> {
+  let doneBytes = 0;
+  async function* body({ sizeBytes }: Entry): AsyncGenerator<Uint8Array> {
+    if (doneBytes + sizeBytes > manifest.sizeBytes) throw damaged();
+    for await (const part of archive.read(sizeBytes)) {
+      doneBytes += part.length;
+      onProgress?.(doneBytes);
+      yield part;
+    }
+  }
+  for (let entry; (entry = await archive.nextEntry());) yield { ...entry, body: body(entry) };
+  if (doneBytes !== manifest.sizeBytes) throw damaged();
+}
+
+async function* onlyFileOf(items: AsyncIterable<Item>): AsyncGenerator<Uint8Array> {
+  let count = 0;
+  for await (const { type, body } of items) {
+    if (type !== 'file' || ++count > 1) throw damaged();
+    yield* body;
+  }
+}
+
+async function* zipOf(items: AsyncIterable<Item>, { onSymlink }: Reading): AsyncGenerator<Uint8Array> {
+  // Two names can become one when a character is replaced.
+  const copies = new Map<string, number>();
+  function freeName(path: string): string {
+    const copy = (copies.get(path) ?? 0) + 1;
+    copies.set(path, copy);
+    return copy === 1 ? path : freeName(`${path} (${copy})`);
+  }
+  async function* entries(): Extract<Parameters<typeof makeZip>[0], AsyncIterable<unknown>> {
+    for await (const { path, type, mode, mtimeMs, body } of items) {
+      const common = { name: freeName(path), mode, lastModified: Math.max(mtimeMs, EARLIEST_ZIP_TIME_MS) };
+      if (type === 'link') onSymlink?.(path);
+      else yield type === 'file' ? { ...common, input: body } : common;
+    }
+  }
+  const reader = makeZip(entries()).getReader();
+  for (let part; !(part = await reader.read()).done;) yield part.value;
+}
+
+/** The last batch comes only once the whole object has been authenticated, so a damaged one never looks complete. */
+export async function* readFile(
+  object: StoredObject,
+  reading: Reading,
+): AsyncGenerator<Uint8Array<ArrayBuffer>, void> {
+  const [archive, manifest] = await open(object, reading.signal);
+  const items = itemsOf(archive, manifest, reading);
+  let batch = new Uint8Array(BATCH_BYTES);
+  let length = 0;
+  for await (let part of manifest.kind === 'folder' ? zipOf(items, reading) : onlyFileOf(items)) {
+    while (part.length > 0) {
+      if (length === BATCH_BYTES) {
+        yield batch;
+        [batch, length] = [new Uint8Array(BATCH_BYTES), 0];
+      }
+      const taken = part.subarray(0, BATCH_BYTES - length);
+      batch.set(taken, length);
+      length += taken.length;
+      part = part.subarray(taken.length);
+    }
+  }
+  if (length > 0) yield batch.subarray(0, length);
+}

@@ -1,0 +1,73 @@
+// The server of download links: the page, and the objects that it fetches. It never sees a link's secret.
+import http from 'node:http';
+import { OBJECT_PATH } from '../../base/download-link.js';
+import type { OutboxdError } from '../../base/errors.js';
+import { listen } from '../../live/server/server.js';
+import { type CommonOptions, Context } from '../../transfer/context.js';
+import { loadPage, sendPageFile, setSecurityHeaders } from '../common/pages.js';
+import { clientOf, defaultLimits, type Limits, RateLimiter } from './limits.js';
+import { LinkObjects, refuse } from './objects.js';
+
+/** A large download is saved by opening, in a frame, an address that the page's service worker answers. */
+const directives = { 'worker-src': "'self'", 'frame-src': "'self'" };
+
+export interface LinkServerOptions extends CommonOptions {
+  host: string;
+  /** 0 picks a free port. */
+  port: number;
+  limits?: Partial<Limits>;
+  /** Told what is wrong with the relay, of which a client learns nothing. */
+  onError?: (error: OutboxdError) => void;
+}
+
+export interface LinkServer {
+  port: number;
+  close(): Promise<void>;
+}
+
+export async function startLinkServer(options: LinkServerOptions): Promise<LinkServer> {
+  const limits = { ...defaultLimits, ...options.limits };
+  const context = new Context(options);
+  const relay = await context.relay();
+  const files = await loadPage('download');
+  const objects = new LinkObjects(context, limits, (error) => options.onError?.(error));
+  const requests = new RateLimiter(limits.clientRequests);
+
+  function answer(request: http.IncomingMessage, response: http.ServerResponse): void {
+    setSecurityHeaders(response, directives);
+    response.setHeader('X-Robots-Tag', 'noindex');
+    const { method = '', url = '', headers } = request;
+    const client = clientOf(request);
+    if (!requests.take(client)) return refuse(response, 429, { connection: 'close' });
+    if (Number(headers['content-length']) > 0 || 'transfer-encoding' in headers)
+      return refuse(response, 413, { connection: 'close' });
+    // Only the last part counts, so a proxy may keep or strip the path of `link.url`.
+    const name = url.split('?', 1)[0]?.split('/').at(-1);
+    const methods = name === OBJECT_PATH ? ['GET', 'HEAD', 'DELETE'] : ['GET', 'HEAD'];
+    if (!methods.includes(method)) return refuse(response, 405, { allow: methods.join(', ') });
+    if (name === OBJECT_PATH) return void objects.answer(request, response, client);
+    const file = files.get(name || 'index.html');
+    if (file) sendPageFile(response, file);
+    else refuse(response, 404);
+  }
+
+  const { headerBytes: maxHeaderSize, headersMs } = limits;
+  const server = http.createServer(
+    {
+      maxHeaderSize,
+      headersTimeout: headersMs,
+      requestTimeout: headersMs,
+      connectionsCheckingInterval: headersMs / 4,
+    },
+    answer,
+  );
+  server.timeout = limits.idleMs;
+  const listener = await listen(server, options.host, options.port, limits);
+  return {
+    port: listener.port,
+    async close() {
+      await listener.close();
+      relay.close?.();
+    },
+  };
+}
