@@ -1,3 +1,3 @@
 import base from '../../ava.config.js';
 
-export default { ...base, files: ['test/install/*.test.js'], timeout: '10m' };
+export default { ...base, files: ['test/install/*.test.js'], concurrency: 1, timeout: '10m' };

@@ -1,18 +1,12 @@
 // The package as users get it: from the last commit, away from this checkout.
-import { execFile } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
 import test from 'ava';
 import { envOutsideNpm } from '../../scripts/build-commit.js';
 import { folderWorld } from '../support/daemons.js';
 import { scratchFolder, startProcess, until } from '../support/sandbox.js';
 import { twoDaemons } from '../support/two-daemons.js';
-
-const checkout = fileURLToPath(new URL('../..', import.meta.url));
-const env = envOutsideNpm();
-const run = (command, args, cwd) => promisify(execFile)(command, args, { cwd, env });
+import { checkout, run, runsCommand } from './artefacts.js';
 
 async function freshClone(t) {
   const clone = scratchFolder(t);
@@ -25,10 +19,7 @@ async function assertInstalls(t, spec) {
   await run('npm', ['install', '--global', '--prefix', prefix, '--prefer-offline', spec], prefix);
   const world = await folderWorld(t);
   const [sender, receiver] = [world.machine(), world.machine()];
-  for (const machine of [sender, receiver]) {
-    machine.start = (args) =>
-      startProcess(t, join(prefix, 'bin/outboxd'), args, { cwd: machine.home, env: machine.env });
-  }
+  for (const machine of [sender, receiver]) runsCommand(machine, join(prefix, 'bin/outboxd'));
   await twoDaemons(t, sender, receiver, { countObjects: () => world.objects().length });
   t.regex(await sender.ok(['service', 'print', 'systemd']), /ExecStart=/);
   await sender.ok(['config', 'set', 'leave', 'true']);
@@ -63,7 +54,7 @@ test.serial('npm start alone installs, builds and runs the daemon on a fresh clo
     ['cache', 'userconfig'].map(async (key) => (await run('npm', ['config', 'get', key])).stdout.trim()),
   );
   const npmEnv = {
-    ...env,
+    ...envOutsideNpm(),
     ...folders,
     HOME: home,
     npm_config_cache: cache,

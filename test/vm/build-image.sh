@@ -1,6 +1,6 @@
 #!/bin/bash
 # Builds the test machine into the folder $1: `disk`, `kernel` and `initrd`. The packages come from the
-# Debian release and apt sources of this computer. Node and outboxd are on a second disk, made for each run.
+# Debian release and apt sources of this computer. outboxd's package is on a second disk, made for each run.
 set -euo pipefail
 
 out=$1

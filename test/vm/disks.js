@@ -1,13 +1,14 @@
-// The test machine's two disks: a cached Debian system, and Node with the outboxd under test.
+// The test machine's two disks: a cached Debian system, and the outboxd package under test.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { homedir } from 'node:os';
-import { dirname, join, relative } from 'node:path';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { makeLaterDeb } from '../install/later-deb.js';
 
 const recipe = fileURLToPath(new URL('build-image.sh', import.meta.url));
-const checkout = fs.realpathSync(process.env.OUTBOXD_VM_CHECKOUT ?? new URL('../..', import.meta.url));
+const release = fileURLToPath(new URL('../../release', import.meta.url));
 /** Debian leaves the sbin folders off an ordinary user's PATH. */
 const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
 
@@ -19,7 +20,7 @@ export function requireTool(tool, debianPackage) {
 /** The folder that holds `disk`, `kernel` and `initrd`. It is built once for each version of the recipe. */
 export function systemImage() {
   if (process.platform !== 'linux' || process.arch !== 'x64')
-    throw new Error('the VM tests need Debian on x86-64, since the machine runs this copy of Node');
+    throw new Error('the VM tests need Debian on x86-64');
   requireTool('mkfs.ext4', 'e2fsprogs');
   const cache = process.env.OUTBOXD_VM_CACHE ?? join(homedir(), '.cache/outboxd-vm');
   const hash = createHash('sha256')
@@ -43,25 +44,20 @@ export function systemImage() {
   return image;
 }
 
-/** Makes the machine's /usr/local, laid out as `npm install -g` would, without asking a registry. */
-export function makeProgramDisk(path) {
+function packageUnderTest() {
+  if (process.env.OUTBOXD_VM_DEB) return process.env.OUTBOXD_VM_DEB;
+  const names = fs.existsSync(release) ? fs.readdirSync(release) : [];
+  const name = names.find((each) => each.endsWith('_amd64.deb'));
+  if (!name) throw new Error('the VM tests need the Debian package: run npm run package');
+  return join(release, name);
+}
+
+/** Makes the machine's /usr/local, which holds outboxd.deb, and with `withUpgrade` a later version as upgrade.deb. */
+export function makePackageDisk(path, { withUpgrade }) {
   const tree = `${path}.tree`;
-  const { files, bin } = JSON.parse(fs.readFileSync(join(checkout, 'package.json'), 'utf8'));
-  const { packages } = JSON.parse(fs.readFileSync(join(checkout, 'package-lock.json'), 'utf8'));
-  // The cloud clients are most of the size, and a machine with no network never loads them.
-  const dependencies = Object.keys(packages).filter(
-    (name) => name && !packages[name].dev && !/googleapis|@aws-sdk/.test(name),
-  );
-  const installed = join(tree, 'lib/node_modules/outboxd');
-  for (const name of ['package.json', ...files, ...dependencies]) {
-    // Leaves out the negated patterns of `files`, and optional packages for other systems.
-    if (fs.existsSync(join(checkout, name)))
-      fs.cpSync(join(checkout, name), join(installed, name), { recursive: true, verbatimSymlinks: true });
-  }
-  const command = join(tree, 'bin/outboxd');
-  fs.cpSync(fs.realpathSync(process.execPath), join(tree, 'bin/node'));
-  fs.symlinkSync(relative(dirname(command), join(installed, bin.outboxd)), command);
-  execFileSync('chmod', ['-R', 'a+rX', tree]);
+  const deb = join(tree, 'outboxd.deb');
+  fs.cpSync(packageUnderTest(), deb);
+  if (withUpgrade) makeLaterDeb(deb, join(tree, 'upgrade.deb'));
   execFileSync('mkfs.ext4', ['-q', '-O', '^has_journal', '-d', tree, path, '1G'], { env });
   fs.rmSync(tree, { recursive: true });
 }

@@ -153,7 +153,7 @@ test('boot: a lingering user unit and a system unit start with no login, after r
     Before=remote-fs.target
     [Service]
     Type=oneshot
-    ExecStart=sh -c 'sleep 20; pgrep -cf "[m]ain.js daemon" >/run/early-daemons || true'
+    ExecStart=sh -c 'sleep 20; pgrep -cf "[o]utboxd daemon" >/run/early-daemons || true'
     [Install]
     WantedBy=remote-fs.target`;
   await vm.run(

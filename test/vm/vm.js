@@ -9,7 +9,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { setTimeout as delay } from 'node:timers/promises';
 import { until } from '../support/sandbox.js';
-import { makeProgramDisk, requireTool, systemImage } from './disks.js';
+import { makePackageDisk, requireTool, systemImage } from './disks.js';
 
 /** Generous, since the processor is emulated. */
 const TIMEOUT_S = 240;
@@ -29,9 +29,9 @@ export const quote = (text) => `'${String(text).replaceAll("'", `'\\''`)}'`;
 const decode = (base64 = '') => Buffer.from(base64, 'base64').toString();
 
 /** One machine for all the tests of a file. It boots only if one of them is selected. */
-export function useVm(test) {
+export function useVm(test, { withUpgrade = false } = {}) {
   const vm = new Vm();
-  test.serial.before('boot', () => vm.create());
+  test.serial.before('boot', () => vm.create({ withUpgrade }));
   test.after.always('power off', () => vm.destroy());
   return vm;
 }
@@ -45,8 +45,8 @@ class Vm {
   #console;
   #replies = new Map();
 
-  /** Boots a fresh copy of the image. */
-  async create() {
+  /** Boots a fresh copy of the image, which has no Node, and installs the Debian package. */
+  async create({ withUpgrade }) {
     requireTool('qemu-system-x86_64', 'qemu-system-x86');
     requireTool('setpriv', 'util-linux');
     this.#image = systemImage();
@@ -58,8 +58,9 @@ class Vm {
         process.kill(process.pid, signal);
       });
     execFileSync('cp', ['--reflink=auto', join(this.#image, 'disk'), this.#path('system')]);
-    makeProgramDisk(this.#path('programs'));
+    makePackageDisk(this.#path('packages'), { withUpgrade });
     await this.boot();
+    await this.run('dpkg --install /usr/local/outboxd.deb; sync');
   }
 
   async destroy() {
@@ -80,7 +81,7 @@ class Vm {
       ['-append', KERNEL_OPTIONS.join(' ')],
       // Whatever the guest has written to its disk survives a cut, so the host need not sync it.
       ['-drive', 'file=system,format=raw,if=virtio,cache=unsafe'],
-      ['-drive', 'file=programs,format=raw,if=virtio,readonly=on'],
+      ['-drive', 'file=packages,format=raw,if=virtio,readonly=on'],
       ['-chardev', 'socket,id=agent,path=agent,server=on,wait=off', '-device', 'virtio-serial'],
       ['-device', 'virtserialport,chardev=agent,name=org.qemu.guest_agent.0', '-serial', 'stdio'],
     ].flat();
@@ -132,7 +133,7 @@ class Vm {
     const { pid } = await this.#ask('guest-exec', {
       path: 'timeout',
       arg: ['--kill-after=5', `${TIMEOUT_S}`, 'bash', '-ec', script],
-      env: ['HOME=/root', 'LANG=C.UTF-8', 'PATH=/usr/local/bin:/usr/sbin:/usr/bin'],
+      env: ['HOME=/root', 'LANG=C.UTF-8', 'PATH=/usr/sbin:/usr/bin:/sbin:/bin'],
       'capture-output': true,
     });
     for (let pauseMs = 100; ; pauseMs = Math.min(pauseMs * 1.5, 300)) {
