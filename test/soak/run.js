@@ -1,12 +1,14 @@
 // One soak on one relay: kill both daemons again and again, then drain and count.
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
+import { viaOf } from '../../dist/transfer/history.js';
 import { pairedMachines } from '../crash/paired.js';
 import { hasEnded, isWatching, preloaded, recordsOf, unfinishedWork } from '../crash/probe.js';
 import { seededRandom } from '../crash/random.js';
 import { worlds } from '../crash/worlds.js';
 import { startDaemon, statusOf } from '../support/daemons.js';
 import { until } from '../support/sandbox.js';
+import { DirectPath } from './direct-path.js';
 import { Removals } from './removals.js';
 import { ROUTE_NAME, RouteTraffic } from './route-traffic.js';
 import { Traffic } from './traffic.js';
@@ -16,6 +18,7 @@ const SETTINGS = { settle: '10ms', poll: '100ms', limit: '40MB' };
 const TEND_EVERY_MS = 40;
 /** Not a fixed time, or on a busy machine every daemon would die before it had done anything. */
 const MAX_LIFE_IN_START_UPS = 3;
+const LONG_LIFE_DROPS = 8;
 const MAX_DRAIN_MS = 120_000;
 
 /** Where a daemon is to die: at a change to one part of the disk, which finds the narrow gaps, or by the clock. */
@@ -35,13 +38,25 @@ function drawPlan({ home, inbox, outbox, dataDir }, { pick, below }) {
 }
 
 /** Starts a daemon and sees it killed. Gives what it was in the middle of. */
-async function liveAndDie(machine, traffic, random) {
-  const [plan, lastDelayMs, dropCount] = [drawPlan(machine, random), random.below(60), 1 + random.below(3)];
+async function liveAndDie(machine, traffic, random, path) {
+  const isLong = path !== undefined && random.below(3) === 0;
+  const [plan, lastDelayMs, dropCount] = [
+    isLong ? undefined : drawPlan(machine, random),
+    random.below(60),
+    1 + random.below(3),
+  ];
   const startedAtMs = Date.now();
   const daemon = machine.start(['daemon'], plan && preloaded(plan));
   await until(() => isWatching(daemon) || hasEnded(daemon));
+  const startUpMs = Date.now() - startedAtMs;
+  await path?.awaitConnection(daemon);
+  // A direct transfer needs both daemons, and two short lives seldom overlap for long enough.
+  for (let count = 0; isLong && count < LONG_LIFE_DROPS; count++) {
+    traffic.feed(machine);
+    await delay(startUpMs);
+  }
   for (let count = 0; count < dropCount; count++) traffic.feed(machine);
-  const deadlineMs = Date.now() + MAX_LIFE_IN_START_UPS * (Date.now() - startedAtMs);
+  const deadlineMs = Date.now() + MAX_LIFE_IN_START_UPS * startUpMs;
   // The clock starts once a transfer has ended, so that others are under way.
   const isClockDue = () => !plan && / (sent|received) /.test(daemon.stderr);
   while (!hasEnded(daemon) && !isClockDue() && Date.now() < deadlineMs) await delay(10);
@@ -70,6 +85,16 @@ function transfersOf(machines) {
   return machines.flatMap((machine) => [...recordsOf(machine).outgoing.rows.values()]);
 }
 
+/** How many addressed transfers arrived each way. */
+function waysOf(machines) {
+  const ways = {};
+  for (const { delivery } of machines.flatMap((machine) => [...recordsOf(machine).incoming.rows.values()])) {
+    const way = delivery && viaOf(delivery);
+    if (way) ways[way] = (ways[way] ?? 0) + 1;
+  }
+  return ways;
+}
+
 /** The objects of drops with no addressee that a removal has moved. One that was being fetched meanwhile stays. */
 function movedWithoutReceipt(machines) {
   const moved = transfersOf(machines).filter(({ to, formerCopies }) => to.length === 0 && formerCopies);
@@ -88,10 +113,12 @@ function describeLeftover(file, machines) {
 }
 
 /** Gives `{ facts, findings }`. Each finding is a list that should be empty. */
-export async function soak(t, { relay, kills, seed, stopAtMs, onKill, removalCount }) {
+export async function soak(t, { relay, kills, seed, stopAtMs, onKill, removalCount, direct }) {
   const random = (purpose) => seededRandom(`${seed}/${relay}/${purpose}`);
   const world = await worlds[relay](t);
-  const { machines } = await pairedMachines(world, SETTINGS);
+  const path = direct ? await DirectPath.start(t, world.relay) : undefined;
+  const { machines } = await pairedMachines(path ?? world, SETTINGS);
+  await path?.introduce(machines);
   const removals = new Removals(machines, kills, removalCount ?? (relay === 'folder' ? undefined : 0));
   await removals.addSpares(world);
   const stored = async () => removals.withoutCards(await world.files());
@@ -112,12 +139,13 @@ export async function soak(t, { relay, kills, seed, stopAtMs, onKill, removalCou
   t.teardown(() => clearInterval(tending));
 
   world.misbehave(random('faults'));
+  path?.misbehave(random('path'));
   const interrupted = [];
   let started = 0;
   const killAgainAndAgain = async (machine, draws) => {
     try {
       while (started++ < kills && Date.now() < stopAtMs) {
-        const count = interrupted.push(await liveAndDie(machine, traffic, draws));
+        const count = interrupted.push(await liveAndDie(machine, traffic, draws, path));
         onKill(count);
         removals.onKill(count);
       }
@@ -130,6 +158,7 @@ export async function soak(t, { relay, kills, seed, stopAtMs, onKill, removalCou
   );
   for (const { reason } of outcomes) if (reason) throw reason;
   world.heal();
+  path?.heal();
   await removals.finish();
   await drain(machines, traffic, leftovers);
 
@@ -148,6 +177,8 @@ export async function soak(t, { relay, kills, seed, stopAtMs, onKill, removalCou
       routed: routed.length,
       removals: removals.count,
       faults: world.faults,
+      ways: path && waysOf(machines),
+      pathChanges: path?.changes,
       leftToExpire: (await leftToExpire()).length,
       stranded: (await stored()).filter(isStranded).length,
     },
