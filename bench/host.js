@@ -9,6 +9,8 @@ import { size } from './units.js';
 
 const aptPackages = {
   wormhole: 'magic-wormhole',
+  'nncp-file': 'nncp',
+  ceph: 'ceph-common',
   twistd3: 'python3-twisted',
   ip: 'iproute2',
   sshd: 'openssh-server',
@@ -47,7 +49,7 @@ export function fileSystemOf(folder) {
 export function describeHost({ memoryDir, diskDir, peers }) {
   const { version } = JSON.parse(fs.readFileSync(join(checkout, 'package.json')));
   const commit = ask('git', 'describe', '--always', '--dirty');
-  const peerVersions = (peers ? ['rclone', 'age', 'wormhole', 'syncthing'] : []).map(
+  const peerVersions = (peers ? ['rclone', 'age', 'nncp-file', 'wormhole', 'syncthing'] : []).map(
     (name) => `${name} ${/\d+\.\d+[\w.-]*/.exec(ask(name, '--version') ?? '')?.[0] ?? 'missing'}`,
   );
   return [

@@ -4,7 +4,7 @@ const columns = ['work', 'program', 'median', 'range', 'runs', 'ratio', 'peak me
 const generalNotes = [
   "A ratio on a peer's line is outboxd's median over that peer's, so below 1 outboxd is ahead.",
   'Peak memory is the largest resident size of any one process, sender or receiver, in any run.',
-  'outboxd fsyncs what it stores and what it receives, and so does Syncthing. rclone, age, magic-wormhole and cp do not, so on disk their time leaves out the writing that is still to be done.',
+  'outboxd fsyncs what it stores and what it receives, and so do Syncthing and NNCP. rclone, age, magic-wormhole and cp do not, so on disk their time leaves out the writing that is still to be done.',
   'All traffic is on loopback, every program has a bare environment, and what arrives is compared byte for byte, outside the timing.',
 ];
 

@@ -17,7 +17,7 @@ export function run(bench) {
       `${figure(count)} addressed drops of 4 KiB, ${medium}`,
       rested(medium, [
         outboxdDaemons(source),
-        { ...syncthing(source), targets: medium === DISK ? [ratioAtMost(1)] : [] },
+        { ...syncthing(source), targets: medium === DISK ? [ratioAtMost(0.5)] : [] },
       ]),
     );
   });

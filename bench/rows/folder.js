@@ -20,7 +20,7 @@ export function run(bench) {
       rested(medium, [
         outboxdCommands(source),
         { ...wormhole(source), targets: medium === DISK ? [ratioAtMost(1)] : [] },
-        rcloneCrypt(source),
+        { ...rcloneCrypt(source), targets: medium === DISK ? [ratioAtMost(1)] : [] },
         syncthing(source.inside),
       ]),
     );

@@ -68,7 +68,7 @@ export function run(bench, onIdle) {
     for (const [work, maxBytes, prepare] of [
       [`${withDrops}, just sent`, 100 * MIB, send],
       [`${withDrops}, restarted`, 100 * MIB, sendAndRestart],
-      ['idle, empty', 75 * MIB, startDaemon],
+      ['idle, empty', 64 * MIB, startDaemon],
     ]) {
       const windows = [];
       for (const build of bench.builds) {

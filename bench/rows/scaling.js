@@ -3,6 +3,7 @@ import { DISK, lineFor, ratioOf, summarize } from '../bench.js';
 import { arrivals, checkReceived, folderOfSmallFiles } from '../files.js';
 import { peakOf, timed } from '../processes.js';
 import { codesOf, dropAndAwaitCodes, outboxdCommands, twoDaemons } from '../programs/outboxd.js';
+import { smallPeak } from '../targets.js';
 import { duration, figure } from '../units.js';
 
 export const note = `the time for each item of 4 KiB: drops until all have codes, queue lines until all have
@@ -53,7 +54,8 @@ export function run(bench) {
     const results = await bench.takeTurns(outer, 'scaling', contestants);
     for (const items of ['drops', 'queue lines', 'folder entries']) {
       const [few, many] = results.map((result) => lineFor(result, (each) => lineOf(each, items)));
-      bench.lines.push(few, { ...many, ratio: ratioOf(many, few) });
+      const targets = items === 'folder entries' ? [] : [smallPeak];
+      bench.lines.push(few, { ...many, ratio: ratioOf(many, few), targets });
     }
   });
 }
