@@ -23,9 +23,8 @@ function checksumOf(covered: string | Buffer): string {
   return crc32(covered).toString(16).padStart(8, '0');
 }
 
-/** @param changes each as JSON */
-export function encodeWrite(changes: string[], writeNumber: number): string {
-  const list = `[${changes.join(',')}]`;
+export function encodeWrite(changes: Change[], writeNumber: number): string {
+  const list = JSON.stringify(changes);
   const covered = `[${Buffer.byteLength(list)},${list},${writeNumber}`;
   return `${covered},"${checksumOf(covered)}"]\n`;
 }

@@ -6,7 +6,7 @@ import { fsync, makeFolder, syncFolder, writeAtomically } from '../base/durable.
 import { explain } from '../base/errors.js';
 import { readIfThere } from '../base/stored-json.js';
 import { coalesced } from '../base/timing.js';
-import { decodeFile, encodeWrite, HEADER } from './journal-format.js';
+import { type Change, decodeFile, encodeWrite, HEADER } from './journal-format.js';
 
 const MAX_OBSOLETE_CHANGES = 2000;
 const REWRITE_BLOCK_LENGTH = 64 * 1024;
@@ -197,10 +197,10 @@ export class Journal {
   }
 
   private async append(): Promise<void> {
-    const changes: string[] = [];
+    const changes: Change[] = [];
     for (const [table, keys] of this.unwritten) {
       const rows = this.rowsOf(table);
-      keys.forEach((key) => changes.push(JSON.stringify([table, key, rows.get(key) ?? null])));
+      keys.forEach((key) => changes.push([table, key, rows.get(key) ?? null]));
     }
     this.unwritten.clear();
     this.fd ??= fs.openSync(this.path, fs.constants.O_WRONLY | fs.constants.O_APPEND);
@@ -235,7 +235,7 @@ export class Journal {
     let text = HEADER;
     for (const [table, rows] of this.tables) {
       for (const [key, value] of rows) {
-        text += encodeWrite([JSON.stringify([table, key, value])], ++this.writeCount);
+        text += encodeWrite([[table, key, value]], ++this.writeCount);
         if (text.length < REWRITE_BLOCK_LENGTH) continue;
         fs.writeFileSync(fd, text);
         text = '';
