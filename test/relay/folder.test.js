@@ -224,6 +224,21 @@ test.serial('an object that cannot be read or deleted is named, and holds up no 
   t.deepEqual(await relay.list(), [locked.object]);
 });
 
+for (const [fileSystem, type] of Object.entries({ ext4: 0xef53, tmpfs: 0x01021994, NFS: 0x6969 })) {
+  test.serial(`on ${fileSystem}, hundreds of objects are gone when their removal resolves`, async (t) => {
+    replace(t, fs.promises, 'statfs', () => Promise.resolve({ type }));
+    const folder = await markedFolder(t);
+    const relay = new FolderRelay(folder, true);
+    for (let count = 0; count < 300; count++)
+      fs.writeFileSync(join(folder, fileNameOf(uploadOf(Buffer.from('x')))), 'x');
+    const [kept, missing, ...others] = await relay.list();
+    fs.unlinkSync(join(folder, missing.ref));
+    await relay.remove([missing, ...others]);
+    t.is(others.length, 298);
+    t.deepEqual(fs.readdirSync(folder).sort(), [MARKER, kept.ref]);
+  });
+}
+
 const irregularFiles = {
   pipe: (path) => execFileSync('mkfifo', [path]),
   link: (path, target) => fs.symlinkSync(target, path),

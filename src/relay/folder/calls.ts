@@ -26,8 +26,9 @@ export interface FolderCalls {
   unlink(path: string): Promise<void>;
 }
 
-/** Linux's numbers for ext2 to ext4, XFS, Btrfs, F2FS, ZFS, tmpfs and overlayfs. */
-const localTypes = new Set([0xef53, 0x58465342, 0x9123683e, 0xf2f52010, 0x2fc12fc1, 0x01021994, 0x794c7630]);
+/** Linux's numbers for ext2 to ext4, XFS, Btrfs, F2FS, ZFS and overlayfs. */
+const diskTypes = new Set([0xef53, 0x58465342, 0x9123683e, 0xf2f52010, 0x2fc12fc1, 0x794c7630]);
+const TMPFS_TYPE = 0x01021994;
 
 export const threadedCalls: FolderCalls = {
   isLocal: false,
@@ -46,7 +47,7 @@ function promised<T>(call: () => T): Promise<T> {
   return new Promise((resolve) => resolve(call()));
 }
 
-const localCalls: FolderCalls = {
+const diskCalls: FolderCalls = {
   isLocal: true,
   open: (path, flags, mode) =>
     promised(() => {
@@ -64,12 +65,16 @@ const localCalls: FolderCalls = {
   lstat: (path) => promised(() => fs.lstatSync(path)),
   lstatIfThere,
   rename: (from, to) => fs.renameSync(from, to),
-  unlink: (path) => promised(() => fs.unlinkSync(path)),
+  // Freeing a file's blocks can wait for the disk.
+  unlink: (path) => fs.promises.unlink(path),
 };
+
+const tmpfsCalls: FolderCalls = { ...diskCalls, unlink: (path) => promised(() => fs.unlinkSync(path)) };
 
 /** @param path a file on the relay's own disk, and not its mount point */
 export async function callsFor(path: string): Promise<FolderCalls> {
   const stats =
     process.platform === 'linux' ? await fs.promises.statfs(path).catch(() => undefined) : undefined;
-  return stats && localTypes.has(stats.type) ? localCalls : threadedCalls;
+  if (stats?.type === TMPFS_TYPE) return tmpfsCalls;
+  return stats && diskTypes.has(stats.type) ? diskCalls : threadedCalls;
 }

@@ -18,6 +18,8 @@ import { probeFolder } from './probe.js';
 import type { ObjectLabel, Relay, RelayFinding, RelayObject, Upload, UploadRecord } from '../relay.js';
 
 const PARALLEL_CALLS = 8;
+/** A busy daemon hears from its threads only once in each turn of the event loop, and fewer would fall behind. */
+const PARALLEL_LOCAL_UNLINKS = 128;
 /** A longer listing is kept longer, so that making it stays a small part of the work. */
 const INDEX_LIFETIME_MS = { least: 2000, perFile: 0.5 };
 const PREFIX_LENGTH = fileNamePrefix('').length + 32;
@@ -182,7 +184,7 @@ export class FolderRelay implements Relay {
   }
 
   remove(objects: readonly RelayObject[], signal?: AbortSignal): Promise<void> {
-    // Freeing a large file's blocks takes long enough to be worth a thread.
+    // Freeing a large file's blocks takes long on any file system, so those go to threads, a few at a time.
     const calls = objects.every(({ sizeBytes }) => sizeBytes <= SMALL_FILE_BYTES)
       ? this.calls
       : threadedCalls;
@@ -266,7 +268,7 @@ export class FolderRelay implements Relay {
   private async unlink(files: string[], calls = threadedCalls): Promise<void> {
     await this.checkMounted();
     const failures: OutboxdError[] = [];
-    await inParallel(files, Math.min(files.length, PARALLEL_CALLS), async (file) => {
+    await inParallel(files, calls.isLocal ? PARALLEL_LOCAL_UNLINKS : PARALLEL_CALLS, async (file) => {
       const path = this.pathOf(file);
       try {
         const wasThere = await this.unlessGone(() => calls.unlink(path).then(() => true));
