@@ -149,6 +149,36 @@ test.serial(
   },
 );
 
+for (const blocks of [0, 8]) {
+  test.serial(
+    `a staging folder of ${blocks} blocks is removed and closed, even with a stray file`,
+    async (t) => {
+      const object = await forge(t, [file('a')]);
+      let opened;
+      intercept(t, {
+        lstatSync: (real, ...args) => {
+          const stats = real(...args);
+          return stats?.isDirectory() ? Object.assign(stats, { blocks }) : stats;
+        },
+        openSync: (real, path, ...rest) => {
+          const fd = real(path, ...rest);
+          if (String(path).endsWith('.part')) opened.push({ fd, ino: fs.fstatSync(fd).ino });
+          return fd;
+        },
+      });
+      const isOpen = ({ fd, ino }) => fs.existsSync(`/dev/fd/${fd}`) && fs.fstatSync(fd).ino === ino;
+      for (const hasStray of [false, true]) {
+        opened = [];
+        const { fetch, folder, staging } = receiverOf(t, object);
+        const done = () => hasStray && fs.writeFileSync(join(staging, '.DS_Store'), '');
+        await fetch({ turn: { wait() {}, done } });
+        t.deepEqual(opened.filter(isOpen), []);
+        t.deepEqual(fs.readdirSync(folder), ['a']);
+      }
+    },
+  );
+}
+
 /** Makes calls that name a file go through `translate`, which may throw. */
 function interceptNames(t, translate) {
   const first = (real, path, ...rest) => real(translate(path), ...rest);

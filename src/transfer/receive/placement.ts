@@ -8,7 +8,7 @@ import type { Settings } from '../../settings/schema.js';
 import type { Slot } from '../../state/journal.js';
 import type { LeftOut, TransferKind } from '../archive/entries.js';
 import type { Manifest } from '../archive/manifest.js';
-import { removeTree } from './file-attributes.js';
+import { removeEmptyFolder, removeTree } from './file-attributes.js';
 import type { Identity } from './final-name.js';
 import { isIntact, type Item, itemsOf, placeItems } from './items.js';
 import type { MergePlan } from './merge-plan.js';
@@ -141,10 +141,10 @@ async function giveNames(
   return merge.finish();
 }
 
-function removeStaging(staging: string): void {
+async function removeStaging(staging: string): Promise<void> {
   try {
     // It is empty as a rule, and this spares a small transfer a listing.
-    fs.rmdirSync(staging);
+    await removeEmptyFolder(staging);
   } catch {
     removeTree(staging);
   }
@@ -169,7 +169,7 @@ export async function finishPlacement(
       received = await giveNames(progress, options, isAfterCrash);
       await slot.set(received && { state: 'placed', staging, received });
     }
-    if (received) removeStaging(staging);
+    if (received) await removeStaging(staging);
     return received;
   } catch (error) {
     throw explain(error, `write to ${dirname(staging)}`);
