@@ -14,6 +14,7 @@ export class Loop {
   private timer: NodeJS.Timeout | undefined;
   private dueAtMs = Infinity;
   private restsUntilMs = 0;
+  private needsRest = true;
   private running: Promise<void> | undefined;
 
   /**
@@ -35,6 +36,11 @@ export class Loop {
     this.arm();
   }
 
+  /** For a pass whose work no later one repeats. The next may then follow it at once. */
+  skipRest(): void {
+    this.needsRest = false;
+  }
+
   /** Resolves when the pass under way, if any, has ended. */
   async idle(): Promise<void> {
     await this.running;
@@ -53,12 +59,13 @@ export class Loop {
   private async run(): Promise<void> {
     const startedAtMs = performance.now();
     this.dueAtMs = Infinity;
+    this.needsRest = true;
     const delayMs = await Promise.resolve()
       .then(this.pass)
       .catch((error: unknown) => (this.signal.aborted ? Infinity : this.recover(error)));
     const endedAtMs = performance.now();
     // A pass over many items that is prompted by each of them would otherwise cost their number squared.
-    this.restsUntilMs = endedAtMs + Math.min(endedAtMs - startedAtMs, MAX_REST_MS);
+    if (this.needsRest) this.restsUntilMs = endedAtMs + Math.min(endedAtMs - startedAtMs, MAX_REST_MS);
     this.dueAtMs = Math.min(this.dueAtMs, endedAtMs + delayMs);
     this.running = undefined;
     this.arm();

@@ -133,12 +133,15 @@ export class Outbox {
     const startedAtMs = performance.now();
     const recovery = records.recovery.get();
     this.unknownDrops = scan?.isFull && recovery && !recovery.unknownDrops ? new Map() : undefined;
+    const pendingBefore = this.pending.idle.size;
     const pause = timeSlicer();
     for (const path of paths) {
       if (signal.aborted) break;
       await this.check(path, paths).catch((error: unknown) => this.jobs.failed(path, error));
       await pause();
     }
+    // The first drops of a burst have often settled by the time that the last is seen.
+    if (this.pending.idle.size - pendingBefore > paths.size / 2) this.loop.skipRest();
     await this.startSettled();
     this.isFirstPass = false;
     if (scan) this.renamed.scanEnded(startedAtMs);
