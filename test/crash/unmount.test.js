@@ -1,5 +1,6 @@
 // A disk can leave between the folder relay's check of its marker and what it does next.
 import fs from 'node:fs/promises';
+import { join } from 'node:path';
 import test from 'ava';
 import { MiB } from '../../dist/base/units.js';
 import { FolderRelay } from '../../dist/relay/folder/relay.js';
@@ -32,6 +33,17 @@ test.serial('an object on a disk that has just left does not count as deleted', 
   unmountBefore(t, world, 'unlink');
   await t.throwsAsync(relay.remove([object]), { message: /unavailable/ });
 });
+
+/** The disk is unmounted for each `call` on a path that matches, and for nothing else. */
+function blinkAtEach(t, world, call, pattern) {
+  const real = fs[call];
+  t.teardown(() => (fs[call] = real));
+  fs[call] = (path, ...args) => {
+    if (!pattern.test(path)) return real(path, ...args);
+    world.unmount();
+    return real(path, ...args).finally(world.heal);
+  };
+}
 
 /** The disk is unmounted for the next `call` alone, so that no check of the marker sees it. */
 function blinkDuring(t, world, call) {
@@ -73,3 +85,30 @@ test.serial(
     t.deepEqual(world.files(), []);
   },
 );
+
+// Elsewhere there is no path through an open folder.
+(process.platform === 'linux' ? test.serial : test.skip)(
+  'a disk that is there for each check of its marker, and for nothing else, hides no object',
+  async (t) => {
+    const world = await worlds.folder(t);
+    const relay = new FolderRelay(world.relay);
+    const object = await relay.put(uploadOf(Buffer.from('stored')));
+    blinkAtEach(t, world, 'readdir', /./);
+    for (const call of ['lstat', 'open', 'unlink']) blinkAtEach(t, world, call, /\.age$/);
+    t.deepEqual(await relay.list(), [object]);
+    t.is(String(await readBytes(relay, object, MiB)), 'stored');
+    await relay.remove([object]);
+    t.deepEqual(world.files(), []);
+  },
+);
+
+test.serial('a disk that leaves and returns keeps no partial beside an object that is stored', async (t) => {
+  const world = await worlds.folder(t);
+  const relay = new FolderRelay(world.relay);
+  const upload = uploadOf(Buffer.from('stored'));
+  const { ref } = await relay.put(upload);
+  await fs.writeFile(join(world.relay, `.${ref}.part`), 'sto');
+  blinkDuring(t, world, 'unlink');
+  await relay.put(upload);
+  t.deepEqual(world.files(), [ref]);
+});

@@ -89,13 +89,13 @@ export async function checkMarker(folder: string, calls: FolderCalls): Promise<v
 let hasFdPaths: boolean | undefined;
 
 /**
- * Gives `create` a path to the folder that cannot lead to its bare mount point. On Linux the path goes through the
+ * Gives `use` a path to the folder that cannot lead to its bare mount point. On Linux the path goes through the
  * open folder. Elsewhere the open folder only keeps the disk busy, which stops all but a forced unmount.
  */
 export async function inMountedFolder<T>(
   folder: string,
   calls: FolderCalls,
-  create: (path: string) => Promise<T>,
+  use: (path: string) => Promise<T>,
 ): Promise<T> {
   const rethrow = (error: unknown): never => {
     throw isMissing(error) ? unmounted(folder) : error;
@@ -107,7 +107,7 @@ export async function inMountedFolder<T>(
     await calls.lstat(`${path}/${MARKER}`).catch(async (error: unknown) => {
       if (!(await hasPlaceholder(calls, path, MARKER))) rethrow(error);
     });
-    return await create(path);
+    return await use(path);
   } finally {
     await opened.close();
   }

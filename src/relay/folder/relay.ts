@@ -11,7 +11,7 @@ import { MARKER } from '../marker.js';
 import { callsFor, type OpenFile, threadedCalls } from './calls.js';
 import { isDenied, notRegular, openRegular, unlessMissing } from './files.js';
 import { inspectFolder } from './inspect.js';
-import { checkMarker } from './marker.js';
+import { checkMarker, inMountedFolder } from './marker.js';
 import { changedDuringUpload, writePartial } from './partial.js';
 import { fileBehind, hasPlaceholder, OnlineOnly, placeholdersOf } from './placeholders.js';
 import { probeFolder } from './probe.js';
@@ -64,8 +64,7 @@ export class FolderRelay implements Relay {
     await this.checkMounted();
     const files = await fs.readdir(this.description).catch(unlessMissing);
     if (files?.includes(MARKER)) return files;
-    await this.checkMounted();
-    return fs.readdir(this.description);
+    return inMountedFolder(this.description, this.calls, (folder) => fs.readdir(folder));
   });
   private readonly readIndex = coalesced(async () => {
     const files = new Map<string, string[]>();
@@ -108,7 +107,7 @@ export class FolderRelay implements Relay {
       // What is behind a placeholder cannot be checked, so it is written again.
       let stats = sameName.find(({ isOnlineOnly }) => !isOnlineOnly)?.stats;
       if (stats) {
-        await fs.unlink(partial).catch(unlessMissing);
+        await this.unlessGone(partialNameOf(ref), (path) => fs.unlink(path));
       } else {
         await writePartial(this.calls, upload, partial, signal);
         stats = await this.statWritten(partial, sizeBytes);
@@ -164,7 +163,7 @@ export class FolderRelay implements Relay {
     const path = this.pathOf(object.ref);
     let file: OpenFile | undefined;
     try {
-      file = (await this.unlessGone(() => openRegular(this.calls, path, O_RDONLY)))?.file;
+      file = (await this.unlessGone(object.ref, (at) => openRegular(this.calls, at, O_RDONLY)))?.file;
       if (file === undefined && (await hasPlaceholder(this.calls, this.description, object.ref)))
         throw new OnlineOnly(path, object.tag !== undefined);
       if (file === undefined) throw objectGone();
@@ -226,14 +225,15 @@ export class FolderRelay implements Relay {
     return `${this.description}/${file}`;
   }
 
-  /** A file is also missing while its disk is unmounted, so it counts as gone only on both sides of a check of the marker. */
-  private async unlessGone<T>(call: () => Promise<T>): Promise<T | undefined> {
+  /** A file is also missing while its disk is unmounted, so it counts as gone only in a folder that has the marker. */
+  private async unlessGone<T>(file: string, call: (path: string) => Promise<T>): Promise<T | undefined> {
     try {
-      return await call();
+      return await call(this.pathOf(file));
     } catch (error) {
       unlessMissing(error);
-      await this.checkMounted();
-      return call().catch(unlessMissing);
+      return inMountedFolder(this.description, this.calls, (folder) =>
+        call(`${folder}/${file}`).catch(unlessMissing),
+      );
     }
   }
 
@@ -252,10 +252,9 @@ export class FolderRelay implements Relay {
       const ref = fileBehind(listed);
       const label = labelOf(ref);
       if (!label) return;
-      const look = (): Promise<Stats> => this.calls.lstat(this.pathOf(listed));
       const stats = await (listed === unlisted
         ? this.calls.lstatIfThere(this.pathOf(listed))
-        : this.unlessGone(look));
+        : this.unlessGone(listed, (path) => this.calls.lstat(path)));
       if (stats) entries.push({ object: objectOf(label, ref, stats), stats, isOnlineOnly: ref !== listed });
     });
     if (!entries.some(({ isOnlineOnly }) => isOnlineOnly)) return entries;
@@ -271,7 +270,7 @@ export class FolderRelay implements Relay {
     await inParallel(files, calls.isLocal ? PARALLEL_LOCAL_UNLINKS : PARALLEL_CALLS, async (file) => {
       const path = this.pathOf(file);
       try {
-        const wasThere = await this.unlessGone(() => calls.unlink(path).then(() => true));
+        const wasThere = await this.unlessGone(file, (at) => calls.unlink(at).then(() => true));
         for (const name of wasThere || !labelOf(file) ? [] : placeholdersOf(file))
           await calls.unlink(this.pathOf(name)).catch(unlessMissing);
       } catch (error) {

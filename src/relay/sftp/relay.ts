@@ -82,7 +82,7 @@ export class SftpRelay implements Relay {
       if (stored && !isRegular(stored)) throw this.notRegular(ref);
       if (stored && stored.sizeBytes !== upload.sizeBytes) throw nameTaken();
       if (!stored) await this.store(folder, upload, ref, begun);
-      else if (begun) await folder.remove(partial).catch(unlessMissing);
+      else if (begun) await this.unlink(folder, [partial]);
       await Promise.all([this.syncNames(), this.checkMounted()]);
       if (upload.tag === undefined) this.recent?.refs.set(upload.name, ref);
       return objectOf(upload, ref, upload.sizeBytes);
