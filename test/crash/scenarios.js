@@ -3,7 +3,8 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { receive, send, startDaemon } from '../../dist/index.js';
-import { codeIn, codeOf, configure, enqueue } from '../support/daemons.js';
+import { asIfPaired, postedAll } from '../peers/support.js';
+import { arrivalOf, codeIn, codeOf, configure, enqueue } from '../support/daemons.js';
 import { until } from '../support/sandbox.js';
 import { describeTree, makeTree, namesIn, readIfThere } from '../support/trees.js';
 import { pairedMachines } from './paired.js';
@@ -232,6 +233,42 @@ export const daemonResends = async (world, scope) => {
       tree: await fetched(world, scope, code),
     }),
     expected: { files: [0, 1], unpacked: [], code, tree },
+  };
+};
+
+/** An addressed drop that has arrived, and is sent again for want of its receipt. Then that comes, and the drop goes. */
+export const daemonResendsArrived = async (world, scope) => {
+  const settings = { ...SETTINGS, poll: '10ms' };
+  const [machine, receiver] = await asIfPaired(
+    Object.fromEntries(['a', 'b'].map((name) => [name, world.machine({ ...settings, name })])),
+  );
+  const drop = makeDrop(scope, join(machine.outbox, '@b'), 'file');
+  const transfer = () => recordsOf(machine).outgoingOfDrop('@b/drop');
+  const stored = () => world.files().filter((name) => /\.age(\.part)?$/.test(name));
+  async function runUntil(machines, condition) {
+    const daemons = await Promise.all(machines.map(({ home }) => startDaemon({ home })));
+    await condition().finally(() => Promise.all(daemons.map((daemon) => daemon.stop())));
+  }
+  await runUntil([machine], () => codeOf(machine, '@b/drop').then(() => postedAll(machine)));
+  const earlier = world.files();
+  await runUntil([receiver], () => arrivalOf(receiver, 'drop').then(() => until(() => isIdle(receiver))));
+  const late = world.files().filter((name) => !earlier.includes(name));
+  for (const name of late) fs.renameSync(join(world.relay, name), join(receiver.home, name));
+  return {
+    machine,
+    args: ['daemon'],
+    isDone: () => transfer().formerCopies && isIdle(machine),
+    afterCrash: () => false,
+    async outcome() {
+      fs.rmSync(drop);
+      for (const name of late) fs.renameSync(join(receiver.home, name), join(world.relay, name));
+      const isSettled = () => transfer().state === 'delivered' && !transfer().attempt && isIdle(machine);
+      await runUntil([machine, receiver], () =>
+        until(() => isSettled() && !stored().some((name) => name.endsWith('.age'))),
+      );
+      return { stored: stored(), inbox: namesIn(receiver.inbox) };
+    },
+    expected: { stored: [], inbox: ['drop', 'queue.txt'] },
   };
 };
 

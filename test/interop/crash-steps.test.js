@@ -6,6 +6,7 @@ import {
   commandSends,
   daemonReceives,
   daemonResends,
+  daemonResendsArrived,
   daemonRunsHook,
   daemonSends,
 } from '../crash/scenarios.js';
@@ -17,6 +18,7 @@ const scenarios = {
   'send makes one object and one code': commandSends('folder'),
   'a daemon sends a folder once': daemonSends('folder'),
   'a daemon sends a transfer again on a new relay, under its code': daemonResends,
+  'a daemon that sends again what has arrived leaves nothing on the relay': daemonResendsArrived,
   'a daemon runs its hook at least once': daemonRunsHook,
   'a daemon receives a folder once': daemonReceives('folder'),
   'a daemon receives a file once, even if it is moved away meanwhile': daemonReceives('file', {

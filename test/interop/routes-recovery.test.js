@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import test from 'ava';
 import { purge } from '../../dist/index.js';
 import { markRelayFolder } from '../../dist/relay/folder/marker.js';
-import { transfersOn } from '../peers/support.js';
+import { postedAll, transfersOn } from '../peers/support.js';
 import { filesIn, routeWorld } from '../routes/support.js';
 import { configure, runDaemon, statusOf } from '../support/daemons.js';
 import { cliPath, scratchFolder, startProcess, until } from '../support/sandbox.js';
@@ -45,6 +45,31 @@ test.serial('an unmounted folder is not an empty one', async (t) => {
   await atRest();
   t.deepEqual(received(), {});
   t.deepEqual((await statusOf(a)).waiting, []);
+});
+
+test.serial('a batch whose receipt is lost waits for an unmounted folder, and arrives once', async (t) => {
+  const route = await routeWorld(t, { settings: { poll: '15ms' } });
+  const { world, a, b, folder, received, shown } = route;
+  makeTree(folder, FILES);
+  await route.add();
+  const sending = await runDaemon(a);
+  await route.stored();
+  await sending.stop();
+  const receiving = await runDaemon(b);
+  await until(() => Object.keys(received()).length === 2 && transfersOn(world).length === 0);
+  await postedAll(b);
+  await receiving.stop();
+  for (const name of world.objects()) fs.rmSync(join(world.relay, name));
+  for (const path of Object.keys(FILES)) fs.rmSync(join(b.inbox, 'Scans', path));
+
+  fs.renameSync(folder, join(a.home, 'disk'));
+  await runDaemon(a);
+  await shown('waiting', /it left the relay with no receipt, and waits for .*Scans/);
+  fs.renameSync(join(a.home, 'disk'), folder);
+  await until(() => transfersOn(world).length > 0);
+  await runDaemon(b);
+  await route.atRest();
+  t.deepEqual(received(), {});
 });
 
 const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', tmpdir()]).status === 0;

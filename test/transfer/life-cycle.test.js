@@ -99,6 +99,7 @@ test('every event in every state of an outgoing transfer', (t) => {
     stored: sent(out.uploaded),
     resending: sent(out.uploaded, out.outdated),
     delivered: sent(out.uploaded, out.receipt),
+    'delivered, partial left': sent(out.uploaded, out.vanished, out.progress, out.receipt, out.vanished),
     'delivered, exactly': sent(out.uploaded, out['exact receipt']),
     'delivered, kept': sent(out.uploaded, out.receipt, out['drop-kept']),
     finished: sent(out.uploaded, out.receipt, out['drop-moved']),
@@ -183,6 +184,10 @@ test('every event in every state of an outgoing transfer', (t) => {
       failed: 'failed delete-former-copy remove-code write-error',
     },
     delivered,
+    'delivered, partial left': {
+      ...without(delivered, 'drop-moved', 'drop-deleted'),
+      ...{ progress: 'delivered', doubted: 'delivered' },
+    },
     'delivered, exactly': {
       'addressees-removed': 'delivered',
       ...without(delivered, 'exact receipt'),
@@ -374,6 +379,22 @@ test('in any order of events, a transfer keeps its ID, and a drop is moved or de
       const isDone = state.state === 'delivered' || ['moved', 'deleted'].includes(state.outcome);
       if (state.drop?.deleting && !isConfirmedExactly(state)) return false;
       if (state.id !== 'id' || (isDone && !state.to[0].hasConfirmed)) return false;
+    }
+    return true;
+  });
+  t.notThrows(() => fc.assert(property, { seed: 1, numRuns: 2000 }));
+});
+
+test('in any order of events, an upload to the relay is remembered until it is stored or removed', (t) => {
+  // The send routine gives none of these to a transfer with an attempt.
+  const others = eventSequences(out, 'forget', 'adopt', 'live-code', 'relocated');
+  const property = fc.property(others, (events) => {
+    let state = sent(out.uploaded, out.vanished, out.progress);
+    for (const event of events) {
+      const before = state;
+      state = nextOutgoing(state, event);
+      if (before.attempt && !state.attempt && !(before.state === 'resending' && event.type === 'uploaded'))
+        return false;
     }
     return true;
   });

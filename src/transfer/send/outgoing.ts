@@ -134,8 +134,8 @@ type Stage =
   | { state: 'stored'; copy: StoredCopy }
   /** `copy` is no longer of use, and a new one is being made. */
   | { state: 'resending'; copy: StoredCopy; attempt?: UploadAttempt }
-  /** Every addressee has confirmed it. A live transfer has no copy. */
-  | { state: 'delivered'; copy?: StoredCopy }
+  /** Every addressee has confirmed it. A live transfer has no copy. `attempt` is as for `failed`. */
+  | { state: 'delivered'; copy?: StoredCopy; attempt?: UploadAttempt }
   /** `collected`: it had no addressee, and its object left the relay in time. */
   | { state: 'finished'; copy?: StoredCopy; outcome: 'collected' | 'moved' | 'deleted' }
   /** If it was being sent again, what that has uploaded is to be deleted. */
@@ -285,11 +285,9 @@ export function isConfirmedExactly({ to, digest }: Outgoing): boolean {
 }
 
 function fail(transfer: Outgoing, copy: StoredCopy, reason: FailureReason): Outgoing {
-  if (isConfirmed(transfer)) return enter(transfer, { state: 'delivered', copy });
-  return withoutEffects(
-    enter(transfer, { state: 'failed', copy, reason, attempt: attemptOf(transfer) }),
-    'post-offers',
-  );
+  const attempt = attemptOf(transfer);
+  if (isConfirmed(transfer)) return enter(transfer, { state: 'delivered', copy, attempt });
+  return withoutEffects(enter(transfer, { state: 'failed', copy, reason, attempt }), 'post-offers');
 }
 
 function endUpload(transfer: Outgoing & { state: 'uploading' }, event: Uploaded): Outgoing {
@@ -344,7 +342,8 @@ function onReceipt(transfer: Outgoing, from: string, digest: string | undefined)
   );
   const next = { ...transfer, to };
   const isAwaited = next.state === 'stored' || next.state === 'failed';
-  return isAwaited && isConfirmed(next) ? enter(next, { state: 'delivered', copy: next.copy }) : next;
+  if (!isAwaited || !isConfirmed(next)) return next;
+  return enter(next, { state: 'delivered', copy: next.copy, attempt: attemptOf(next) });
 }
 
 function onAddresseesRemoved(transfer: Outgoing, ids: readonly string[]): Outgoing {
@@ -416,7 +415,7 @@ function onTakenAway(
   changes?: Partial<Drop>,
   moved?: MovedDrop,
 ): Outgoing {
-  if (transfer.state !== 'delivered' || !transfer.drop) return transfer;
+  if (transfer.state !== 'delivered' || !transfer.drop || transfer.attempt) return transfer;
   const next = enter(transfer, { state: 'finished', copy: transfer.copy, outcome }, { moved });
   return withDrop(next, { presence: 'removed', keptBecause: undefined, deleting: undefined, ...changes });
 }
@@ -434,6 +433,7 @@ function apply(transfer: Outgoing, event: OutgoingEvent): Outgoing | undefined {
       // Its addressee hears of this code, so every later attempt keeps it.
       if (state === 'uploading' && event.isDirect && event.attempt)
         return { ...transfer, attempt: event.attempt, code: event.attempt.code };
+      if (state === 'delivered') return transfer.attempt ? { ...transfer, attempt: event.attempt } : transfer;
       return state === 'uploading' || state === 'resending' || state === 'abandoned' || state === 'failed'
         ? { ...transfer, attempt: event.attempt }
         : transfer;

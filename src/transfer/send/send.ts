@@ -41,6 +41,8 @@ export interface SendEnvironment {
   context: Context;
   /** Without one, a transfer can only be sent again, from its stored copy. */
   source?: Source & { checksum?: () => Promise<number> };
+  /** Why there is no source, if it may come back. A transfer that has lost its object then waits for it. */
+  whyNoSource?: OutboxdError;
   /** Send with an 8-word code, though there may be a key. */
   isKeyless?: boolean;
   /** Send with no key, and with a download link at this address for its code. */
@@ -181,20 +183,32 @@ async function resend(
   transfer: Outgoing & { state: 'resending' },
   environment: SendEnvironment,
 ): Promise<void> {
-  const { context, source, signal } = environment;
-  if (transfer.copy.expiresAtMs <= (await context.clock.now(signal)))
+  const { context, source, whyNoSource, signal } = environment;
+  const { code = '', copy, attempt, atMs } = transfer;
+  if (copy.expiresAtMs <= (await context.clock.now(signal)))
     return handle.dispatch({ type: 'failed', reason: 'expired' });
   environment.checkAddressees?.(transfer);
   const { isOnRelay, withSourceOfCopy } = await import('./stored-copy.js');
-  if (!transfer.attempt && (await isOnRelay(context, transfer, signal)))
+  if (!attempt && (await isOnRelay(context, transfer, signal)))
     return handle.dispatch({ type: 'relocated', relay: context.relayId });
   if (source) return store(handle, transfer, source, environment);
+  // The attempt took the name of an object that had vanished, and was stored whole just before a crash.
+  const hasSameName = attempt?.name === copy.name && copy.relay === context.relayId;
+  if (hasSameName && (await isOnRelay(context, transfer, signal)))
+    return handle.dispatch({
+      type: 'uploaded',
+      code,
+      copy: { ...copy, isDirect: undefined },
+      atMs,
+      hasHook: false,
+    });
   try {
     await withSourceOfCopy(context, transfer, signal, (restored) =>
       store(handle, transfer, restored, environment),
     );
   } catch (error) {
     if (!isKind(error, 'no-such-code')) throw error;
+    if (whyNoSource && !isConfirmed(handle.get() ?? transfer)) throw whyNoSource;
     await handle.dispatch({ type: 'vanished', hasExpired: false });
   }
 }
@@ -258,7 +272,7 @@ export async function sendTransfer(handle: OutgoingHandle, environment: SendEnvi
       if (transfer.attempt && direct) direct.abandonLater(transfer.attempt);
       else if (transfer.attempt) await abandonUpload(await context.relay(), attemptSlot(handle), signal);
       await handle.dispatch({ type: 'forget' });
-    } else if (transfer?.state === 'failed' && transfer.attempt) {
+    } else if ((transfer?.state === 'failed' || transfer?.state === 'delivered') && transfer.attempt) {
       await abandonUpload(await context.relay(), attemptSlot(handle), signal);
     } else {
       return;

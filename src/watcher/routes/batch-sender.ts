@@ -40,6 +40,15 @@ function changed(name: string): OutboxdError {
   return new OutboxdError('source-changed', `${name} changed before it was stored`, 'it is sent again');
 }
 
+/** Were the batch given up, its files would be sent again as new, though only its receipt may be missing. */
+function awaitsFolder({ route }: RunningRoute): OutboxdError {
+  return new OutboxdError(
+    'relay-busy',
+    `it left the relay with no receipt, and waits for ${route.folder} to be sent again`,
+    "check that the route's folder is there",
+  );
+}
+
 export class BatchSender {
   private readonly loop: Loop;
   private readonly ids: ReadonlySet<string>;
@@ -169,6 +178,7 @@ export class BatchSender {
       await sendTransfer(handle, {
         context,
         source,
+        whyNoSource: origin && !folder ? awaitsFolder(origin) : undefined,
         direct: this.daemon.direct,
         effects: {},
         checkAddressees: (current) => assertAddresseePaired(current, this.daemon.directory.peers),
