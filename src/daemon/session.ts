@@ -99,7 +99,7 @@ export class DaemonSession implements WatcherContext {
     }, this.signal);
     this.outbox = new Outbox(this);
     this.routes = new LazyRoutes(this, routeParts);
-    this.inbox = new Inbox(this);
+    this.inbox = new Inbox(this, () => !this.notes.isPostingHeldUp);
     this.notes = new NoteExchange(
       this,
       () => this.inbox.onReceipt(),

@@ -107,6 +107,15 @@ test('an offer is in the journal before its note is deleted, and a file is safe 
   );
 });
 
+test('a receipt is on the relay before its object leaves, so that no crash makes the sender send again', async (t) => {
+  const { relay, calls, find, assertSynced } = await traced(t, await addressedDrop(t, 'file', 'receiver'));
+  assertSynced(
+    relay,
+    [calls.findLast(({ to }) => to?.endsWith('.note'))],
+    find('the unlink of the object', ({ call, path }) => call === 'unlink' && path.endsWith('.age')),
+  );
+});
+
 test("a route's files, and each folder that they enter, are synced before the batch counts as placed", async (t) => {
   const { machine, calls, find, changesTo, assertSynced, assertJournalled } = await traced(
     t,

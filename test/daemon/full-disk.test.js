@@ -5,6 +5,9 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import test from 'ava';
+import { send } from '../../dist/index.js';
+import { recordsOf } from '../crash/probe.js';
+import { pairedMachines, postedAll } from '../peers/support.js';
 import {
   codeOf,
   drop,
@@ -13,6 +16,7 @@ import {
   folderWorld,
   inboxNames,
   logged,
+  logOf,
   queueError,
   store,
 } from '../support/daemons.js';
@@ -108,4 +112,22 @@ withDisk('a drop too large for the relay lets smaller ones pass, and goes once t
   makeRoom();
   await codeOf(machine, 'large');
   t.is(namesIn(seen, '.outboxd-relay').length, 2);
+});
+
+withDisk('a relay too full for a receipt gets room from the object that has arrived', async (t) => {
+  const world = await folderWorld(t);
+  const [ann, bob] = await pairedMachines(world, ['ann', 'bob'], { poll: '20ms' });
+  await send({ paths: [ann.write('a', randomBytes(500_000))] }, { home: ann.home, to: ['bob'] });
+  const offer = world.objects().find((name) => name.endsWith('.note'));
+  // Nothing arrives until the inbox is a folder.
+  fs.writeFileSync(bob.inbox, '');
+  const { seen, fill } = await startOnSmallDisk(t, bob, world.relay);
+  fs.cpSync(world.relay, seen, { recursive: true });
+  await until(() => recordsOf(bob).incoming.rows.size > 0 && !namesIn(seen).includes(offer));
+  fill();
+  fs.rmSync(bob.inbox);
+  await until(() => !namesIn(seen).some((name) => name.endsWith('.age')));
+  await postedAll(bob);
+  t.deepEqual(inboxNames(bob), ['a']);
+  t.regex(logOf(bob), /the disk is full/);
 });

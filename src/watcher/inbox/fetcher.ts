@@ -71,7 +71,10 @@ export class Fetcher {
   private readonly claimed = new Set<string>();
   private readonly serverMessages = new Set<string>();
 
-  constructor(private readonly daemon: WatcherContext) {
+  constructor(
+    private readonly daemon: WatcherContext,
+    private readonly canPostReceipts: () => boolean,
+  ) {
     const { settings } = daemon.context;
     this.reserved = reservedPaths(settings);
     const { placedVersions } = daemon.records;
@@ -253,6 +256,8 @@ export class Fetcher {
     for (const key of [...this.toDelete]) {
       const transfer = records.incoming.get(key);
       if (transfer?.state !== 'placed') continue;
+      // A sender that finds neither the object nor a receipt sends it again. But a full relay needs the room first.
+      if (transfer.effects.includes('send-receipt') && this.canPostReceipts()) continue;
       const { offer } = transfer;
       // What came directly may have reached the relay too.
       const object = isDirectObject(transfer.object) ? undefined : transfer.object;

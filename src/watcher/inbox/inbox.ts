@@ -65,11 +65,14 @@ export class Inbox {
   /** One at a time, since jobs ask too. */
   private readonly refreshQueue = coalesced(() => this.readQueue());
 
-  constructor(private readonly daemon: WatcherContext) {
+  constructor(
+    private readonly daemon: WatcherContext,
+    canPostReceipts: () => boolean,
+  ) {
     const { context, records, signal } = daemon;
     const { queue } = context.settings;
     this.reader = new QueueReader(queue);
-    this.fetcher = new Fetcher(daemon);
+    this.fetcher = new Fetcher(daemon, canPostReceipts);
     this.loop = daemon.loop('inbox', () => this.pass());
     this.listing = daemon.loop('queue.errors.txt', () => this.listProblems());
     this.pending = new PendingDownloads(

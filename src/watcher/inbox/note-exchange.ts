@@ -21,7 +21,7 @@ import { isBeingPlaced, isWanted } from '../../transfer/receive/incoming.js';
 import { objectNameForCode } from '../../transfer/receive/receive.js';
 import { codeHash } from '../../transfer/records.js';
 import { copyOf } from '../../transfer/send/outgoing.js';
-import { describeError, type WatcherContext } from '../context.js';
+import { describeError, isRelayUnreachable, type WatcherContext } from '../context.js';
 import type { CloneCheck } from './clone-check.js';
 import { RemovalWatch } from './removal-watch.js';
 
@@ -50,6 +50,8 @@ export class NoteExchange {
   readAtMs = -Infinity;
   /** Why a note could not be read at the last poll. */
   problem: OutboxdError | undefined;
+  /** Whether posting waits for the user, or for room on the relay. */
+  isPostingHeldUp = false;
   private needsRosterSync = true;
   /** Notes that did not open, that were read and could not be deleted, or that a conflict holds. None is read again as it is. */
   private known = new Map<string, 'unreadable' | 'read' | 'held'>();
@@ -64,7 +66,7 @@ export class NoteExchange {
   private readonly reports = new Map<string, ObjectLabel>();
 
   /**
-   * @param onReceipt told when another recipient of a transfer has confirmed it
+   * @param onReceipt told when another recipient of a transfer has confirmed it, or this machine cannot
    * @param onNote told of each note, after its offers
    */
   constructor(
@@ -77,7 +79,12 @@ export class NoteExchange {
     this.collecting = daemon.loop('notes from paired machines', () =>
       this.removals.poll(() => this.collect()),
     );
-    this.posting = daemon.loop('notes to paired machines', () => this.post());
+    this.posting = daemon.loop('notes to paired machines', () =>
+      this.post().catch((error: unknown) => {
+        if (!isRelayUnreachable(explain(error))) this.holdUpPosting();
+        throw error;
+      }),
+    );
     this.owingOffers = records.outgoing.select(
       ({ effects }) => effects.includes('post-offers'),
       signal,
@@ -353,6 +360,11 @@ export class NoteExchange {
     }
   }
 
+  private holdUpPosting(): void {
+    this.isPostingHeldUp = true;
+    this.onReceipt();
+  }
+
   private async post(): Promise<number> {
     const { context, records, direct, signal } = this.daemon;
     for (const [to, label] of records.posting.rows) {
@@ -364,8 +376,10 @@ export class NoteExchange {
     if (this.owingOffers.size + this.receiptsToPost().length === 0 && !hasNews) return Infinity;
     // An offer may come after what a command has just sent. Another loop reports a notice that cannot be read.
     if (this.owingOffers.size > 0) await this.daemon.readNotices().catch(() => undefined);
-    if ((await this.removals.isKeyReplaced()) || this.removals.hasConflict())
+    if ((await this.removals.isKeyReplaced()) || this.removals.hasConflict()) {
+      this.holdUpPosting();
       return untilNextPoll(context.settings.poll);
+    }
     const notes = await openNotes(context, this.daemon.directory);
     const { contents, markDone } = await this.gather(notes.self.id);
     await inParallel(contents, 4, async ([to, content]) => {
@@ -379,6 +393,7 @@ export class NoteExchange {
     // In one write, or a restart could take back a note whose items count as done.
     for (const to of contents.keys()) void records.posting.set(to, undefined);
     markDone();
+    this.isPostingHeldUp = false;
     await records.journal.flush();
     return this.owingOffers.size > 0 ? GATHER_MS : RECEIPT_GATHER_MS;
   }
