@@ -101,15 +101,17 @@ function movedWithoutReceipt(machines) {
   return moved.map(({ copy }) => copy.name);
 }
 
-/** With what its sender's journal says of it, since the folders are gone by the time anyone reads this. */
+/** With what both journals say of it, since the folders are gone by the time anyone reads this. */
 function describeLeftover(file, machines) {
   const transfers = transfersOf(machines);
   const isOfFile = (copy) => copy !== undefined && file.includes(copy.name);
   const transfer = transfers.find(({ copy, formerCopies = [] }) => [copy, ...formerCopies].some(isOfFile));
   if (transfer === undefined) return file;
-  const { name, state, copy, to, formerCopies = [] } = transfer;
+  const { id, name, state, copy, to, formerCopies = [] } = transfer;
+  const received = machines.map(recordsOf).flatMap((each) => each.incoming.get(each.incomingKeyOf(id)) ?? []);
+  const atReceiver = received.map(({ state, effects, delivery }) => ({ state, effects, delivery }));
   const which = isOfFile(copy) ? 'the latest' : 'an earlier one';
-  return `${file}: ${which} of ${formerCopies.length + 1} copies of ${name} (${state}, ${to.length} addressees)`;
+  return `${file}: ${which} of ${formerCopies.length + 1} copies of ${name} (${state}, ${to.length} addressees); received: ${JSON.stringify(atReceiver)}`;
 }
 
 /** Gives `{ facts, findings }`. Each finding is a list that should be empty. */
