@@ -1,8 +1,9 @@
 // Plays the users of two machines: makes drops, carries codes, takes arrivals away, and keeps the score.
 import fs from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { KiB, MiB } from '../../dist/base/units.js';
+import { recordsOf } from '../crash/probe.js';
 import { enqueue, inboxNames } from '../support/daemons.js';
 import { describeTree, makeTree, namesIn, readIfThere } from '../support/trees.js';
 import { ROUTE_NAME } from './route-traffic.js';
@@ -10,6 +11,11 @@ import { ROUTE_NAME } from './route-traffic.js';
 const MAX_UNDER_WAY = 12;
 /** A drop stays this long after it has arrived, counted in later drops, so that sending it again would show. */
 const KEPT_DROPS = 40;
+
+/** Until then, a sidecar that is removed comes back: docs/reliability.md says why. */
+function hasJournalledSidecar({ from, path }) {
+  return recordsOf(from).outgoingOfDrop(relative(from.outbox, path))?.drop.codeFile !== undefined;
+}
 
 export class Traffic {
   /** By name, which is never used twice. */
@@ -67,7 +73,7 @@ export class Traffic {
     for (const drop of this.#present) {
       if (drop.arrivals === 0 || drop.codes.size === 0) continue;
       drop.arrivedAt ??= this.drops.size;
-      if (this.drops.size < drop.arrivedAt + KEPT_DROPS) continue;
+      if (this.drops.size < drop.arrivedAt + KEPT_DROPS || !hasJournalledSidecar(drop)) continue;
       // In one step, or the daemon would rightly send what is left of a folder.
       this.#discard(drop.from, drop.path);
       fs.rmSync(`${drop.path}.code`, { force: true });
