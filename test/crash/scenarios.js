@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { receive, send, startDaemon } from '../../dist/index.js';
-import { asIfPaired, postedAll } from '../peers/support.js';
+import { pairedMachines as asIfPairedMachines, postedAll } from '../peers/support.js';
 import { arrivalOf, codeIn, codeOf, configure, enqueue } from '../support/daemons.js';
 import { until } from '../support/sandbox.js';
 import { describeTree, makeTree, namesIn, readIfThere } from '../support/trees.js';
@@ -238,10 +238,7 @@ export const daemonResends = async (world, scope) => {
 
 /** An addressed drop that has arrived, and is sent again for want of its receipt. Then that comes, and the drop goes. */
 export const daemonResendsArrived = async (world, scope) => {
-  const settings = { ...SETTINGS, poll: '10ms' };
-  const [machine, receiver] = await asIfPaired(
-    Object.fromEntries(['a', 'b'].map((name) => [name, world.machine({ ...settings, name })])),
-  );
+  const [machine, receiver] = await asIfPairedMachines(world, ['a', 'b'], { ...SETTINGS, poll: '10ms' });
   const drop = makeDrop(scope, join(machine.outbox, '@b'), 'file');
   const transfer = () => recordsOf(machine).outgoingOfDrop('@b/drop');
   const stored = () => world.files().filter((name) => /\.age(\.part)?$/.test(name));

@@ -3,6 +3,7 @@ import fs from 'node:fs/promises';
 import { join } from 'node:path';
 import test from 'ava';
 import { MiB } from '../../dist/base/units.js';
+import { partialNameOf } from '../../dist/relay/file-names.js';
 import { FolderRelay } from '../../dist/relay/folder/relay.js';
 import { readBytes } from '../../dist/relay/small-objects.js';
 import { uploadOf } from '../relay/conformance.js';
@@ -107,7 +108,7 @@ test.serial('a disk that leaves and returns keeps no partial beside an object th
   const relay = new FolderRelay(world.relay);
   const upload = uploadOf(Buffer.from('stored'));
   const { ref } = await relay.put(upload);
-  await fs.writeFile(join(world.relay, `.${ref}.part`), 'sto');
+  await fs.writeFile(join(world.relay, partialNameOf(ref)), 'sto');
   blinkDuring(t, world, 'unlink');
   await relay.put(upload);
   t.deepEqual(world.files(), [ref]);
