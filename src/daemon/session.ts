@@ -99,10 +99,11 @@ export class DaemonSession implements WatcherContext {
     }, this.signal);
     this.outbox = new Outbox(this);
     this.routes = new LazyRoutes(this, routeParts);
-    this.inbox = new Inbox(this, () => !this.notes.isPostingHeldUp);
+    this.inbox = new Inbox(this);
     this.notes = new NoteExchange(
       this,
       () => this.inbox.onReceipt(),
+      () => this.inbox.onCannotPost(),
       (note) => {
         this.inbox.order.applyNews(note);
         this.direct?.onNote(note);

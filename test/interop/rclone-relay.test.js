@@ -17,8 +17,18 @@ import { RcloneRelay } from '../../dist/relay/rclone/relay.js';
 import { withRetries } from '../../dist/relay/retry.js';
 import { putBytes, randomName, readBytes } from '../../dist/relay/small-objects.js';
 import { listen } from '../fake-drive/proxy.js';
+import { postedAll } from '../peers/support.js';
 import { uploadOf } from '../relay/conformance.js';
-import { arrivalOf, codeIn, configure, logged, pairMachines, startDaemon } from '../support/daemons.js';
+import {
+  arrivalOf,
+  codeIn,
+  configure,
+  logged,
+  logOf,
+  pairMachines,
+  settledInboxNames,
+  startDaemon,
+} from '../support/daemons.js';
 import { Machine, scratchFolder, until } from '../support/sandbox.js';
 import { readIfThere } from '../support/trees.js';
 import { startWebdav, writeRcloneConfig } from '../support/webdav.js';
@@ -189,6 +199,28 @@ test('an upload that is cut, dropped or not answered is repeated, and makes one 
     t.true(bytes.equals(fs.readFileSync(join(dav.folder, object.ref))));
     await relay.remove([object]);
   }
+});
+
+test('an object that has arrived is deleted though the relay refuses its receipt, which follows later', async (t) => {
+  const dav = await startWebdav(t);
+  const desk = dav.machine({ name: 'desk' });
+  await desk.ok(['list']);
+  const laptop = new Machine(t, { settings: { name: 'laptop', relay: dav.folder } });
+  await pairMachines(desk, laptop);
+  const [daemon] = await Promise.all([startDaemon(desk), startDaemon(laptop)]);
+  laptop.write('Outbox/@desk/first', 'first');
+  await until(() => logOf(laptop).includes('delivered @desk/first'));
+  await postedAll(desk);
+
+  // As a server that is full, and does not say so.
+  dav.interfere = ({ method }, response) => method === 'PUT' && answer(response, 403);
+  laptop.write('Outbox/@desk/second', 'second');
+  await arrivalOf(desk, 'second');
+  await logged(daemon, /denied access/);
+  await until(() => !dav.files().some((name) => name.includes('.age')));
+  dav.interfere = () => undefined;
+  await until(() => logOf(laptop).includes('delivered @desk/second'));
+  t.deepEqual(await settledInboxNames(desk), ['first', 'second']);
 });
 
 test('a failed download is resumed, and only a listing says that an object is gone', async (t) => {

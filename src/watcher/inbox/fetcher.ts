@@ -70,11 +70,9 @@ export class Fetcher {
   /** The transfer IDs that are being downloaded. */
   private readonly claimed = new Set<string>();
   private readonly serverMessages = new Set<string>();
+  private mayDeleteBeforeReceipts = false;
 
-  constructor(
-    private readonly daemon: WatcherContext,
-    private readonly canPostReceipts: () => boolean,
-  ) {
+  constructor(private readonly daemon: WatcherContext) {
     const { settings } = daemon.context;
     this.reserved = reservedPaths(settings);
     const { placedVersions } = daemon.records;
@@ -90,6 +88,15 @@ export class Fetcher {
 
   retryNow(): void {
     if (this.toDelete.size > 0) this.deleting.prompt();
+  }
+
+  /**
+   * A relay that refuses a receipt may be full, whatever its error says. This holds for one try, so that after an
+   * outage the receipt goes first again.
+   */
+  deleteBeforeReceipts(): void {
+    this.mayDeleteBeforeReceipts = this.toDelete.size > 0;
+    this.retryNow();
   }
 
   async fetch({ key, code, isToBeLeft, onProgress, turn }: Request): Promise<void> {
@@ -251,13 +258,15 @@ export class Fetcher {
 
   private async deleteReceived(): Promise<number> {
     const { context, records, signal } = this.daemon;
+    const waitsForReceipts = !this.mayDeleteBeforeReceipts;
+    this.mayDeleteBeforeReceipts = false;
     await this.daemon.refreshDirectory();
     const due: { key: string; transfer: Incoming; name: string; object?: RelayObject }[] = [];
     for (const key of [...this.toDelete]) {
       const transfer = records.incoming.get(key);
       if (transfer?.state !== 'placed') continue;
-      // A sender that finds neither the object nor a receipt sends it again. But a full relay needs the room first.
-      if (transfer.effects.includes('send-receipt') && this.canPostReceipts()) continue;
+      // A sender that finds neither the object nor a receipt sends it again.
+      if (waitsForReceipts && transfer.effects.includes('send-receipt')) continue;
       const { offer } = transfer;
       // What came directly may have reached the relay too.
       const object = isDirectObject(transfer.object) ? undefined : transfer.object;

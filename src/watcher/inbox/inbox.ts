@@ -65,14 +65,11 @@ export class Inbox {
   /** One at a time, since jobs ask too. */
   private readonly refreshQueue = coalesced(() => this.readQueue());
 
-  constructor(
-    private readonly daemon: WatcherContext,
-    canPostReceipts: () => boolean,
-  ) {
+  constructor(private readonly daemon: WatcherContext) {
     const { context, records, signal } = daemon;
     const { queue } = context.settings;
     this.reader = new QueueReader(queue);
-    this.fetcher = new Fetcher(daemon, canPostReceipts);
+    this.fetcher = new Fetcher(daemon);
     this.loop = daemon.loop('inbox', () => this.pass());
     this.listing = daemon.loop('queue.errors.txt', () => this.listProblems());
     this.pending = new PendingDownloads(
@@ -136,6 +133,10 @@ export class Inbox {
 
   onReceipt(): void {
     this.fetcher.retryNow();
+  }
+
+  onCannotPost(): void {
+    this.fetcher.deleteBeforeReceipts();
   }
 
   retryNow(): void {

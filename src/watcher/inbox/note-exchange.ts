@@ -21,7 +21,7 @@ import { isBeingPlaced, isWanted } from '../../transfer/receive/incoming.js';
 import { objectNameForCode } from '../../transfer/receive/receive.js';
 import { codeHash } from '../../transfer/records.js';
 import { copyOf } from '../../transfer/send/outgoing.js';
-import { describeError, isRelayUnreachable, type WatcherContext } from '../context.js';
+import { describeError, type WatcherContext } from '../context.js';
 import type { CloneCheck } from './clone-check.js';
 import { RemovalWatch } from './removal-watch.js';
 
@@ -50,8 +50,6 @@ export class NoteExchange {
   readAtMs = -Infinity;
   /** Why a note could not be read at the last poll. */
   problem: OutboxdError | undefined;
-  /** Whether posting waits for the user, or for room on the relay. */
-  isPostingHeldUp = false;
   private needsRosterSync = true;
   /** Notes that did not open, that were read and could not be deleted, or that a conflict holds. None is read again as it is. */
   private known = new Map<string, 'unreadable' | 'read' | 'held'>();
@@ -66,12 +64,14 @@ export class NoteExchange {
   private readonly reports = new Map<string, ObjectLabel>();
 
   /**
-   * @param onReceipt told when another recipient of a transfer has confirmed it, or this machine cannot
+   * @param onReceipt told when another recipient of a transfer has confirmed it
+   * @param onCannotPost told each time that posting fails, or waits for the user
    * @param onNote told of each note, after its offers
    */
   constructor(
     private readonly daemon: WatcherContext,
     private readonly onReceipt: () => void,
+    private readonly onCannotPost: () => void,
     private readonly onNote: (note: Note) => void,
   ) {
     const { records, signal } = daemon;
@@ -81,7 +81,7 @@ export class NoteExchange {
     );
     this.posting = daemon.loop('notes to paired machines', () =>
       this.post().catch((error: unknown) => {
-        if (!isRelayUnreachable(explain(error))) this.holdUpPosting();
+        onCannotPost();
         throw error;
       }),
     );
@@ -360,11 +360,6 @@ export class NoteExchange {
     }
   }
 
-  private holdUpPosting(): void {
-    this.isPostingHeldUp = true;
-    this.onReceipt();
-  }
-
   private async post(): Promise<number> {
     const { context, records, direct, signal } = this.daemon;
     for (const [to, label] of records.posting.rows) {
@@ -377,7 +372,7 @@ export class NoteExchange {
     // An offer may come after what a command has just sent. Another loop reports a notice that cannot be read.
     if (this.owingOffers.size > 0) await this.daemon.readNotices().catch(() => undefined);
     if ((await this.removals.isKeyReplaced()) || this.removals.hasConflict()) {
-      this.holdUpPosting();
+      this.onCannotPost();
       return untilNextPoll(context.settings.poll);
     }
     const notes = await openNotes(context, this.daemon.directory);
@@ -393,7 +388,6 @@ export class NoteExchange {
     // In one write, or a restart could take back a note whose items count as done.
     for (const to of contents.keys()) void records.posting.set(to, undefined);
     markDone();
-    this.isPostingHeldUp = false;
     await records.journal.flush();
     return this.owingOffers.size > 0 ? GATHER_MS : RECEIPT_GATHER_MS;
   }
