@@ -4,12 +4,12 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import ava from 'ava';
 import { locateHome } from '../../dist/base/home.js';
 import { HOUR_MS, MiB } from '../../dist/base/units.js';
-import { fileNameOf } from '../../dist/relay/file-names.js';
+import { fileNameOf, labelOf } from '../../dist/relay/file-names.js';
 import { markRelayFolder } from '../../dist/relay/folder/marker.js';
 import { createIdentity } from '../../dist/relay/rclone/certificate.js';
 import { listRemotes } from '../../dist/relay/rclone/program.js';
@@ -199,6 +199,40 @@ test('an upload that is cut, dropped or not answered is repeated, and makes one 
     t.true(bytes.equals(fs.readFileSync(join(dav.folder, object.ref))));
     await relay.remove([object]);
   }
+});
+
+test('a note that its reader takes before rclone has looked it up counts as stored, but a transfer does not', async (t) => {
+  const { dav, relay } = await setUp(t);
+  await relay.list();
+  let renames = 0;
+  dav.interfere = ({ method }) => {
+    if (method === 'MOVE') renames++;
+    for (const name of dav.files()) if (labelOf(name)) fs.rmSync(join(dav.folder, name));
+  };
+  const note = label({ tag: randomName() });
+  t.like(await putBytes(withRetries(relay, quickly), note, Buffer.from('x')), note);
+  t.is(renames, 1);
+  t.like(await t.throwsAsync(putBytes(relay, label(), Buffer.from('x'))), { kind: 'relay-busy' });
+});
+
+test('a note that was not renamed does not count as stored', async (t) => {
+  const { dav, relay } = await setUp(t);
+  await relay.list();
+  const post = () => putBytes(relay, label({ tag: randomName() }), Buffer.from('x'));
+
+  // The upload and the check of its size each look the partial up. The rename's lookup is the third.
+  let lookups = 0;
+  dav.interfere = ({ method, url }, response) =>
+    method === 'PROPFIND' && url.endsWith('.partial') && ++lookups === 3 && answer(response, 404);
+  t.like(await t.throwsAsync(post()), { kind: 'relay-busy' });
+  t.is(lookups, 3);
+
+  interfereOnce(dav, 'MOVE', (response) => {
+    fs.rmSync(join(dav.folder, basename(response.req.url)));
+    return answer(response, 400);
+  });
+  t.like(await t.throwsAsync(post()), { kind: 'relay-busy' });
+  t.deepEqual(await relay.list(), []);
 });
 
 test('an object that has arrived is deleted though the relay refuses its receipt, which follows later', async (t) => {

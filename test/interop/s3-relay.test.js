@@ -3,16 +3,19 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import * as sdk from '@aws-sdk/client-s3';
 import ava from 'ava';
+import { locateHome } from '../../dist/base/home.js';
 import { inParallel } from '../../dist/base/timing.js';
 import { DAY_MS, HOUR_MS, MiB } from '../../dist/base/units.js';
 import { fileNameOf } from '../../dist/relay/file-names.js';
+import { RcloneRelay } from '../../dist/relay/rclone/relay.js';
 import { withRetries } from '../../dist/relay/retry.js';
 import { S3Relay } from '../../dist/relay/s3/relay.js';
 import { putBytes, randomName, readBytes } from '../../dist/relay/small-objects.js';
 import { relayConformance, uploadOf } from '../relay/conformance.js';
 import { s3Settings, startCeph } from '../support/ceph.js';
 import { startS3Proxy } from '../support/s3-proxy.js';
-import { until } from '../support/sandbox.js';
+import { scratchFolder, until } from '../support/sandbox.js';
+import { writeRcloneConfig } from '../support/webdav.js';
 
 const test = ava.serial;
 const quickly = { tries: 4, firstDelayMs: 1, maxDelayMs: 10 };
@@ -409,4 +412,23 @@ test('a sweep deletes hidden versions past one page', async (t) => {
 test('a bucket without versioning has nothing to report', async (t) => {
   const { address, keys } = await setUp(t);
   t.deepEqual([await (await grant(address))().inspect(), await keys()], [[], []]);
+});
+
+test('through rclone, a note that is gone when rclone looks it up counts as stored, but a transfer does not', async (t) => {
+  const { address, proxy } = await setUp(t);
+  const home = locateHome(scratchFolder(t));
+  const { accessKeyId, secretAccessKey } = ceph.s3;
+  const keys = { access_key_id: accessKeyId, secret_access_key: secretAccessKey };
+  const store = { type: 's3', provider: 'Ceph', endpoint: proxy.endpoint, no_check_bucket: true, ...keys };
+  writeRcloneConfig(home.userDir, { store });
+  // With it, rclone 1.60 cannot open any S3 remote. This endpoint has no TLS.
+  delete process.env.AWS_CA_BUNDLE;
+  const relay = new RcloneRelay({ remote: 'store', path: `${address.bucket}/relay` }, home);
+  t.teardown(() => relay.close());
+  await relay.list();
+  // To rclone, this is the same as a reader that deletes at once.
+  proxy.interfere = (name) => name === 'PutObject' && { reply: '' };
+  const note = label({ tag: randomName() });
+  t.like(await putBytes(relay, note, Buffer.from('x')), note);
+  t.like(await t.throwsAsync(putBytes(relay, label(), Buffer.from('x'))), { kind: 'relay-busy' });
 });

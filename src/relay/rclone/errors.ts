@@ -10,6 +10,9 @@ export interface RcloneAddress {
 /** What rclone said. It never leaves this folder. */
 export class RcloneFailure extends Error {}
 
+/** rclone looked a file up and did not find it. It also does so after it has written or renamed one. */
+export class FileNotFound extends OutboxdError {}
+
 /** The address as rclone takes it, as one word for a shell. */
 export function shellTarget({ remote, path }: RcloneAddress): string {
   const target = `${remote}:${path}`;
@@ -108,10 +111,8 @@ export function explainFailure(failure: RcloneFailure, address: RcloneAddress): 
   ];
   // Paths and URLs may hold any of those words.
   const text = failure.message.replace(/"[^"]*"|(?<=\s)\/[^:]*/g, '');
-  const [, kind, message, remedy] = causes.find(([pattern]) => pattern.test(text)) ?? [];
-  return new OutboxdError(
-    kind ?? 'relay-busy',
-    message ?? `rclone failed to use ${target}`,
-    remedy ?? details,
-  );
+  const cause = causes.find(([pattern]) => pattern.test(text));
+  if (cause) return new OutboxdError(cause[1], cause[2], cause[3]);
+  const Failure = text.endsWith('object not found') ? FileNotFound : OutboxdError;
+  return new Failure('relay-busy', `rclone failed to use ${target}`, details);
 }

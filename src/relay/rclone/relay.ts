@@ -7,7 +7,7 @@ import { singleFlight } from '../../base/single-flight.js';
 import { nameTaken, objectGone } from '../errors.js';
 import { fileNameOf, fileNamePrefix, isPartialName, labelOf } from '../file-names.js';
 import type { Relay, RelayFinding, RelayObject, Upload, UploadRecord } from '../relay.js';
-import type { RcloneAddress } from './errors.js';
+import { FileNotFound, type RcloneAddress } from './errors.js';
 import { Marker } from './marker.js';
 import { rcloneAddress } from './program.js';
 import { Remote } from './remote.js';
@@ -191,7 +191,8 @@ export class RcloneRelay implements Relay {
     }
     // A bucket has no rename, and needs none: it shows an object only once it is whole.
     const written = Move ? partial : ref;
-    await this.remote.write(written, upload, signal);
+    const writing = this.remote.write(written, upload, signal);
+    await (Move ? writing : this.unlessTaken(writing, upload, signal));
     // rclone 1.60 does not check what a server made of a stream.
     const stored = await this.remote.stat(written, signal);
     // A receiver may have taken a bucket's object already.
@@ -203,7 +204,21 @@ export class RcloneRelay implements Relay {
         'check that storage',
       );
     }
-    if (Move) await this.remote.rename(partial, ref, signal);
+    if (Move) await this.unlessTaken(this.remote.rename(partial, ref, signal), upload, signal);
+  }
+
+  /**
+   * rclone looks a file up once it has its final name, and fails if it is gone. A reader that is nearer to the storage
+   * takes a note before that every time, so trying again would never end. A transfer is tried again, since its
+   * code must not be given out on a guess.
+   */
+  private async unlessTaken(naming: Promise<void>, upload: Upload, signal?: AbortSignal): Promise<void> {
+    try {
+      await naming;
+    } catch (error) {
+      if (!(error instanceof FileNotFound) || upload.tag === undefined) throw error;
+      if ((await this.listFully(signal)).has(fileNameOf(upload) + PARTIAL_ENDING)) throw error;
+    }
   }
 
   /** Deletes all that it can before it throws. Only a listing tells a file that is gone from a missing relay. */
