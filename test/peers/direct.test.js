@@ -261,7 +261,7 @@ test('a direct note does not undo a rename that is read from the relay while it 
   };
   const ignore = () => {};
   const note = { from: { id, name }, writtenAtMs: Date.now() };
-  await new NoteExchange(daemon, ignore, ignore).applyDirect([note], ignore);
+  await new NoteExchange(daemon, ignore, ignore, ignore).applyDirect([note], ignore);
   t.like(readDirectory(context.home, keyId).peers, [{ name: 'study', heardAtMs: note.writtenAtMs }]);
 });
 
