@@ -1,6 +1,6 @@
 // Plays the users of two machines: makes drops, carries codes, takes arrivals away, and keeps the score.
 import fs from 'node:fs';
-import { join, relative } from 'node:path';
+import { basename, join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { KiB, MiB } from '../../dist/base/units.js';
 import { recordsOf } from '../crash/probe.js';
@@ -21,6 +21,7 @@ export class Traffic {
   /** By name, which is never used twice. */
   drops = new Map();
   #present = new Set();
+  #discarded = [];
 
   /** @param routes the `RouteTraffic` of each machine, which is fed and tended with the drops */
   constructor(machines, random, routes) {
@@ -120,9 +121,10 @@ export class Traffic {
     fs.renameSync(path, join(machine.home, `taken-${drop.name}-${drop.arrivals}`));
   }
 
+  /** Deleted only later: a daemon that has just opened the folder would list it as empty, and take that for an edit. */
   #discard(machine, path) {
-    const bin = join(machine.home, 'discarded');
+    const bin = join(machine.home, `discarded-${basename(path)}`);
     fs.renameSync(path, bin);
-    fs.rmSync(bin, { recursive: true });
+    if (this.#discarded.push(bin) > KEPT_DROPS) fs.rmSync(this.#discarded.shift(), { recursive: true });
   }
 }
