@@ -86,6 +86,22 @@ test.serial('a drop that is changed and changed back has its code again', async 
   t.is(world.objects().length, 1);
 });
 
+test.serial('a folder that is seen half removed has its code again once it is gone', async (t) => {
+  const machine = (await folderWorld(t)).machine();
+  const path = join(machine.outbox, 'a');
+  fs.mkdirSync(path, { recursive: true });
+  for (const name of ['one', 'two']) fs.writeFileSync(join(path, name), name);
+  const daemon = await startDaemon(machine);
+  const code = await codeOf(machine, 'a');
+  configure(machine, { settle: '1h' });
+  await logged(daemon, /changed: settle/);
+  fs.rmSync(join(path, 'one'));
+  await until(() => !fs.existsSync(`${path}.code`));
+  fs.rmSync(path, { recursive: true });
+  t.is(await codeOf(machine, 'a'), code);
+  t.deepEqual(fs.readdirSync(await collect(machine, code)).sort(), ['one', 'two']);
+});
+
 test.serial(
   'revoking, purging and expiry each turn a .code into an .error that says how to send again',
   async (t) => {
