@@ -19,7 +19,7 @@ import {
   statusOf,
 } from '../support/daemons.js';
 import { until } from '../support/sandbox.js';
-import { namesIn } from '../support/trees.js';
+import { makeTree, namesIn } from '../support/trees.js';
 
 const dropsIn = (machine) => namesIn(machine.outbox, '@leave', '@live');
 
@@ -88,9 +88,7 @@ test.serial('a drop that is changed and changed back has its code again', async 
 
 test.serial('a folder that is seen half removed has its code again once it is gone', async (t) => {
   const machine = (await folderWorld(t)).machine();
-  const path = join(machine.outbox, 'a');
-  fs.mkdirSync(path, { recursive: true });
-  for (const name of ['one', 'two']) fs.writeFileSync(join(path, name), name);
+  const path = makeTree(join(machine.outbox, 'a'), { one: 'one', two: 'two' });
   const daemon = await startDaemon(machine);
   const code = await codeOf(machine, 'a');
   configure(machine, { settle: '1h' });
@@ -99,7 +97,7 @@ test.serial('a folder that is seen half removed has its code again once it is go
   await until(() => !fs.existsSync(`${path}.code`));
   fs.rmSync(path, { recursive: true });
   t.is(await codeOf(machine, 'a'), code);
-  t.deepEqual(fs.readdirSync(await collect(machine, code)).sort(), ['one', 'two']);
+  t.deepEqual(namesIn(await collect(machine, code)), ['one', 'two']);
 });
 
 test.serial(
